@@ -1,0 +1,1 @@
+"""Instrument transformer calibration and line parameters from PMU data."""

@@ -1,0 +1,3 @@
+from slicd.cli import main
+
+main()

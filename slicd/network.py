@@ -1,0 +1,138 @@
+"""Lines, channels, buses and islands, with their per-unit bases.
+
+Voltages are line to neutral, currents flow from the bus into the line, `kv` is line to line,
+and b is a line's total charging.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+Kind = Literal["voltage", "current"]
+
+
+def base_volts(kv: float) -> float:
+    return kv * 1e3 / math.sqrt(3)
+
+
+def base_amps(kv: float, base_mva: float) -> float:
+    return base_mva * 1e6 / 3 / base_volts(kv)
+
+
+def base_ohms(kv: float, base_mva: float) -> float:
+    return kv**2 / base_mva
+
+
+@dataclass(frozen=True)
+class AccuracyClass:
+    name: str
+    ratio_percent: float
+    angle_minutes: float
+
+    @property
+    def angle_rad(self) -> float:
+        return math.radians(self.angle_minutes / 60)
+
+
+@dataclass(frozen=True)
+class Phasor:
+    """One column of the input, and the factor that mends its known wiring."""
+
+    name: str
+    gain: complex = 1
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One transformer. Three phasors are phases A, B and C, and it takes the first one's name."""
+
+    name: str
+    kind: Kind
+    bus: str
+    base: float  # volts or amps in one per unit
+    accuracy: AccuracyClass
+    phasors: tuple[Phasor, ...]
+    rqm: bool = False
+    drift_percent: float | None = None  # overrides the limit under `alarms`
+
+    @property
+    def station(self) -> str:
+        """Whose clock stamps it. A table's column may name no station; the bus stands in."""
+        station, slash, _ = self.name.partition("/")
+        return station if slash else self.bus
+
+
+@dataclass(frozen=True)
+class End:
+    bus: str
+    voltage: str
+    current: str
+
+
+@dataclass(frozen=True)
+class Line:
+    """A pi section with its database values."""
+
+    name: str
+    kv: float
+    base_ohm: float
+    r_pu: float
+    x_pu: float
+    b_pu: float
+    from_end: End
+    to_end: End
+    # How far the database's r, x and b may be off; None leaves that one to the default prior.
+    tolerance_percent: tuple[float | None, float | None, float | None] = (None, None, None)
+
+    @property
+    def channels(self) -> tuple[str, str, str, str]:
+        """From voltage, to voltage, from current, to current."""
+        p, q = self.from_end, self.to_end
+        return p.voltage, q.voltage, p.current, q.current
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    base_mva: float
+    lines: tuple[Line, ...]
+    channels: Mapping[str, Channel]
+    # Buses where these currents and those of the bus's lines sum to zero.
+    balanced_buses: Mapping[str, tuple[str, ...]]
+
+    @cached_property
+    def ends_at(self) -> Mapping[str, list[End]]:
+        ends = defaultdict(list)
+        for line in self.lines:
+            for end in (line.from_end, line.to_end):
+                ends[end.bus].append(end)
+        return dict(ends)
+
+    @cached_property
+    def islands(self) -> tuple["Network", ...]:
+        """The connected sets of lines, in the order of their first line."""
+        root = {bus: bus for bus in self.ends_at}
+
+        def find(bus: str) -> str:
+            while root[bus] != bus:
+                root[bus] = root[root[bus]]
+                bus = root[bus]
+            return bus
+
+        for line in self.lines:
+            root[find(line.to_end.bus)] = find(line.from_end.bus)
+        lines = defaultdict(list)
+        channels: dict[str, dict[str, Channel]] = defaultdict(dict)
+        buses: dict[str, dict[str, tuple[str, ...]]] = defaultdict(dict)
+        for line in self.lines:
+            lines[find(line.from_end.bus)].append(line)
+        for name, channel in self.channels.items():
+            channels[find(channel.bus)][name] = channel
+        for bus, currents in self.balanced_buses.items():
+            buses[find(bus)][bus] = currents
+        return tuple(
+            Network(self.base_mva, tuple(members), channels[key], buses[key])
+            for key, members in lines.items()
+        )
