@@ -1,0 +1,1 @@
+"""Sockets and files, each giving batches."""
