@@ -1,0 +1,55 @@
+"""Random numbers that depend on the seed and the time alone, never on what was asked before."""
+
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+_VALUES_A_DRAW = 1 << 13
+
+
+class Purpose(IntEnum):
+    """Each has a stream of its own, so that changing one setting leaves the other draws alone."""
+
+    DATABASE = 1
+    RATIO = 2
+    NOISE_LEVEL = 3
+    WHITE = 4
+    COLOURED = 5
+    LOAD = 6
+    WEATHER = 7
+    FEEDERS = 8
+    SPIKES = 9
+    FLOWS = 10
+
+
+def generator(seed: int, purpose: Purpose, *index: int) -> np.random.Generator:
+    return np.random.default_rng([seed, purpose, *index])
+
+
+class Wander:
+    """Independent smooth Gaussian processes of unit variance, which can be read at any time.
+
+    Each blends independent values that lie `step_s` apart, with weights whose squares sum to one.
+    """
+
+    def __init__(self, seed: int, purpose: Purpose, width: int, step_s: float) -> None:
+        self._step_s = step_s
+        self._rows = rows = max(1, _VALUES_A_DRAW // max(width, 1))
+
+        @lru_cache(maxsize=4)
+        def draw(number: int) -> NDArray[np.float32]:
+            return generator(seed, purpose, number).standard_normal((rows, width), np.float32)
+
+        self._draw = draw
+
+    def at(self, seconds: NDArray[np.float64]) -> NDArray[np.float32]:
+        """[time, process], for times in ascending order."""
+        whole, part = np.divmod(seconds / self._step_s, 1)
+        before = whole.astype(np.int64)
+        needed = np.union1d(before // self._rows, (before + 1) // self._rows)
+        knots = np.concatenate([self._draw(number) for number in needed.tolist()])
+        row = np.searchsorted(needed, before // self._rows) * self._rows + before % self._rows
+        blend = (np.pi / 2 * part).astype(np.float32)[:, None]
+        return np.asarray(np.cos(blend) * knots[row] + np.sin(blend) * knots[row + 1])

@@ -1,0 +1,93 @@
+"""Writes the configuration that goes with a simulated network."""
+
+import cmath
+import math
+from collections import Counter
+from typing import Any
+
+import yaml
+
+from slicd.config.classes import accuracy_class
+from slicd.config.wiring import RQM_CLASS
+from slicd.network import Channel, End, Kind, Line, Network
+
+_KINDS: tuple[Kind, Kind] = ("voltage", "current")
+_Class = str | dict[str, float]
+
+
+def configuration_yaml(network: Network, **sections: Any) -> str:
+    """Further sections are given as they stand in the file: `schedule={"window": "1h"}`."""
+    defaults = {kind: _commonest_class(network, kind) for kind in _KINDS}
+    body: dict[str, Any] = {"base_mva": network.base_mva, "default_class": defaults["voltage"]}
+    if defaults["current"] != defaults["voltage"]:
+        body = {"base_mva": network.base_mva} | {f"default_{k}_class": defaults[k] for k in _KINDS}
+    settings = {}
+    for channel in network.channels.values():
+        settings |= _settings(channel, RQM_CLASS if channel.rqm else defaults[channel.kind])
+    parts = {
+        "rqm": [name for name, channel in network.channels.items() if channel.rqm],
+        "lines": [_line(network, line) for line in network.lines],
+        "buses": {
+            bus: {"other_currents": [_phases(network, name) for name in others]}
+            for bus, others in network.balanced_buses.items()
+        },
+        "channels": settings,
+    }
+    body |= {key: value for key, value in parts.items() if value}
+    document = {key: sections[key] for key in sections.keys() & {"sources"}}
+    document |= {"network": body, **sections}
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=200)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _class(channel: Channel) -> _Class:
+    limits = channel.accuracy
+    try:
+        if accuracy_class(limits.name, channel.kind) == limits:
+            return limits.name
+    except ValueError:  # its name only describes limits that were given outright
+        pass
+    return {"ratio_percent": limits.ratio_percent, "angle_minutes": limits.angle_minutes}
+
+
+def _commonest_class(network: Network, kind: Kind) -> _Class:
+    channels = [channel for channel in network.channels.values() if channel.kind == kind]
+    votes = Counter(channel.accuracy for channel in channels if not channel.rqm)
+    return _class(max(channels, key=lambda channel: votes[channel.accuracy]))
+
+
+def _settings(channel: Channel, default: _Class) -> dict[str, dict[str, Any]]:
+    entries: dict[str, dict[str, Any]] = {phasor.name: {} for phasor in channel.phasors}
+    if _class(channel) != default:
+        entries[channel.name]["class"] = _class(channel)
+    if channel.drift_percent is not None:
+        entries[channel.name]["drift_percent"] = channel.drift_percent
+    for phasor in channel.phasors:
+        if (scale := round(abs(phasor.gain), 12)) != 1:
+            entries[phasor.name]["scale"] = scale
+        if degrees := round(math.degrees(cmath.phase(phasor.gain)), 10):
+            entries[phasor.name]["rotate_deg"] = degrees
+    return {name: entry for name, entry in entries.items() if entry}
+
+
+def _phases(network: Network, channel: str) -> str | list[str]:
+    names = [phasor.name for phasor in network.channels[channel].phasors]
+    return names if len(names) > 1 else names[0]
+
+
+def _end(network: Network, end: End) -> dict[str, Any]:
+    voltage, current = _phases(network, end.voltage), _phases(network, end.current)
+    return {"bus": end.bus, "voltage": voltage, "current": current}
+
+
+def _line(network: Network, line: Line) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": line.name, "kv": line.kv}
+    entry |= {"r_pu": line.r_pu, "x_pu": line.x_pu, "b_pu": line.b_pu}
+    stated = zip("rxb", line.tolerance_percent, strict=True)
+    if tolerance := {key: percent for key, percent in stated if percent is not None}:
+        entry["tolerance_percent"] = tolerance
+    return entry | {"from": _end(network, line.from_end), "to": _end(network, line.to_end)}
