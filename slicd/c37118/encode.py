@@ -23,6 +23,7 @@ from slicd.c37118.frames import (
     NAME_BYTES,
     PHUNIT_STEP,
     ROCOF_STEP_HZ_PER_S,
+    STAMP_OFFSETS,
     SYNC,
     Command,
     Configuration,
@@ -125,7 +126,7 @@ class DataEncoder:
             raise InputError("a C37.118 time must lie between 1970 and 2106")
         head = HEAD.pack(SYNC, self._version, self.frame_bytes, self._config.idcode, 0, 0)
         frames[:, : HEAD.size] = np.frombuffer(head, np.uint8)
-        _put(frames, np.array([6, 10]), np.stack([soc, flags << 24 | fracsec], axis=1), ">u4")
+        _put(frames, STAMP_OFFSETS, np.stack([soc, flags << 24 | fracsec], axis=1), ">u4")
 
     def _put_phasors(self, frames: NDArray[np.uint8], phasors: NDArray[Any]) -> None:
         fields = self._fields

@@ -15,12 +15,12 @@ from slicd.c37118.frames import CRC_BYTES, HEAD, Configuration, Format
 class Field:
     """One kind of value, over all stations."""
 
-    offsets: NDArray[np.int32]  # from the start of the frame
+    offsets: NDArray[np.uint32]  # from the start of the frame
     is_float: NDArray[np.bool_]  # else 16-bit integers
     station_of: NDArray[np.int32]
 
 
-def byte_columns(offsets: NDArray[np.int32], width: int) -> NDArray[np.intp]:
+def byte_columns(offsets: NDArray[np.uint32], width: int) -> NDArray[np.intp]:
     """The position of every byte of the values that start at `offsets`."""
     return (offsets[:, None] + np.arange(width)).ravel()
 
@@ -46,10 +46,10 @@ class Fields:
         station_of, part_of = np.divmod(np.repeat(np.arange(len(counts)), counts), len(parts))
         is_float = np.repeat(floats, counts)
         widths = np.array([width for _, _, width in parts])[part_of] * (1 + is_float)
-        offsets = HEAD.size + np.cumsum(widths) - widths
+        offsets = (HEAD.size + np.cumsum(widths) - widths).astype(np.uint32)
 
         self.stat, self.phasors, self.frequency, self.rocof, self.analogs, self.digitals = (
-            Field(offsets[rows].astype(np.int32), is_float[rows], station_of[rows].astype(np.int32))
+            Field(offsets[rows], is_float[rows], station_of[rows].astype(np.int32))
             for rows in (part_of == part for part in range(len(parts)))
         )
         self.frame_bytes = HEAD.size + int(widths.sum()) + CRC_BYTES

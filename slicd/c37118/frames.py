@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from functools import cached_property
 
+import numpy as np
+
 from slicd.network import Kind
 
 SYNC = 0xAA
 HEAD = struct.Struct(">BBHHII")
+STAMP_OFFSETS = np.array([6, 10], np.uint32)  # of SOC, and of the time flags with FRACSEC
 CRC_START = 0xFFFF
 CRC_BYTES = 2
 MIN_FRAME_BYTES = HEAD.size + CRC_BYTES
