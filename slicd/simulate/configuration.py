@@ -21,7 +21,7 @@ def configuration_yaml(network: Network, **sections: Any) -> str:
     body: dict[str, Any] = {"base_mva": network.base_mva, "default_class": defaults["voltage"]}
     if defaults["current"] != defaults["voltage"]:
         body = {"base_mva": network.base_mva} | {f"default_{k}_class": defaults[k] for k in _KINDS}
-    settings = {}
+    settings: dict[str, dict[str, Any]] = {}
     for channel in network.channels.values():
         settings |= _settings(channel, RQM_CLASS if channel.rqm else defaults[channel.kind])
     parts = {

@@ -192,7 +192,7 @@ class Flows:
 
 
 def _line_change(fault: Fault) -> Real:
-    return 1 + np.array([fault.r_percent, fault.x_percent, fault.b_percent]) / 100
+    return np.array([1 + p / 100 for p in (fault.r_percent, fault.x_percent, fault.b_percent)])
 
 
 def _passive_buses(network: Network) -> list[str]:

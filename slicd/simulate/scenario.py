@@ -16,6 +16,7 @@ DatabaseError = Literal["independent", "common", "none"]
 START_US = 1_767_225_600_000_000  # 2026-01-01T00:00:00Z
 DAY_S = 86_400.0
 PICKUP = 0.6  # the paper's morning pickup: load ends this much above where it began
+_SWING_S = 45.0  # frequency swings with a period of 2 pi times this
 _MAX_RATE = 32_767  # DATA_RATE is a signed 16-bit field
 
 _RANGES = {
@@ -84,7 +85,7 @@ class Scenario:
 
     def seconds(self, frames: NDArray[np.int64]) -> NDArray[np.float64]:
         rate = self.wire_rate
-        return frames / rate if rate > 0 else frames * float(-rate)
+        return np.asarray(frames / rate if rate > 0 else frames * -rate, np.float64)
 
     def level(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
         """The whole network's load, over its base case."""
@@ -99,7 +100,7 @@ class Scenario:
         for fault in self.faults:
             if fault.kind == "load":
                 level = level * (1 + fault.percent / 100 * fault.strength(seconds))
-        return level
+        return np.asarray(level)
 
     def frequency_hz(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
         return self.nominal_hz + self.offset_hz * (1 + 0.8 * np.cos(seconds / _SWING_S))
@@ -107,7 +108,4 @@ class Scenario:
     def turn(self, seconds: NDArray[np.float64]) -> NDArray[np.complex128]:
         """The rotation that all phasors share: the integral of the frequency's offset."""
         cycles = self.offset_hz * (seconds + 0.8 * _SWING_S * np.sin(seconds / _SWING_S))
-        return np.exp(2j * np.pi * cycles)
-
-
-_SWING_S = 45.0  # frequency swings with a period of 2 pi times this
+        return np.asarray(np.exp(2j * np.pi * cycles))

@@ -77,7 +77,7 @@ class PdcServer:
         try:
             self._server = await asyncio.start_server(self._accept, self.host, self.port)
         except OSError as error:
-            why = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise SlicdError(f"cannot listen on {self.host} port {self.port}: {why}") from None
         self.port = self._server.sockets[0].getsockname()[1]
         return self

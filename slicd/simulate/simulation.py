@@ -229,8 +229,9 @@ class Simulation:
         quantities = [voltage, sent, received]
         if len(bus := self._feeder_bus):
             total = -self.flows.into_lines(sent, received)[:, bus] / np.bincount(bus)[bus]
-            trade = self._trade.at(seconds).view(np.complex64) * self.flows.natural_pu[bus]
-            trade = 3 * self.scenario.wander * (trade - trade[:, self._next_feeder])
+            size = 3 * self.scenario.wander * self.flows.natural_pu[bus]
+            given = self._trade.at(seconds).view(np.complex64) * size
+            trade = given - given[:, self._next_feeder]
             quantities.append(total + trade * voltage[:, bus])
         return np.hstack(quantities).take(self._quantity, axis=1)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from slicd.network import Network
 from slicd.outputs.report import ranking
 from slicd.outputs.report.text import (
+    KIND_NAMES,
     columns,
     counted,
     deviation,
@@ -18,7 +19,6 @@ from slicd.outputs.report.text import (
 from slicd.result import Alarm, ChannelResult, LineResult, Snapshot
 
 WIDTH = 80
-KIND_NAMES = {"voltage": "VT", "current": "CT"}
 
 
 def snapshot_table(snapshot: Snapshot, network: Network | None = None) -> str:

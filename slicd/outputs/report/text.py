@@ -7,6 +7,8 @@ from rich.cells import cell_len
 
 from slicd.result import Estimate, format_time
 
+KIND_NAMES = {"voltage": "VT", "current": "CT"}
+
 
 def visible(name: str) -> str:
     """The name with each control character spelt as an escape, so that it stays on its line."""
