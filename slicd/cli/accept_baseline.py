@@ -1,0 +1,30 @@
+"""`slicd accept-baseline`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from slicd.cli.terminal import printable
+from slicd.errors import InputError
+
+
+def accept_baseline(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's configuration.")],
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="A channel, station or line.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every channel and line.")] = False,
+) -> None:
+    """Make the present state the running daemon's baseline, as after a repair."""
+    from slicd.config.loading import load_config
+    from slicd.daemon.control import ask
+    from slicd.daemon.folder import find_folder
+
+    if everything == (name is not None):
+        raise InputError("name one channel, station or line, or give --all")
+    folder = find_folder(config, load_config(config).state_dir)
+    reply = ask(folder, {"command": "accept-baseline", "name": name})
+    print(f"The present state of {printable(name or 'every channel and line')} is the baseline.")
+    for alarm_id in reply["cleared"]:
+        print(f"Alarm {alarm_id} is cleared.")

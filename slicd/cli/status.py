@@ -1,0 +1,32 @@
+"""`slicd status`"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def status(
+    config: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[CONFIG]", help="The daemon's configuration; needed if it sets state_dir."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show the running daemon's sources, alarms and estimates, worst first."""
+    from slicd.daemon.control import ask, only_running_folder
+    from slicd.daemon.folder import find_folder
+    from slicd.outputs.status import status_table
+
+    if config is None:
+        network, folder = None, only_running_folder()
+    else:
+        from slicd.config.loading import load_config
+
+        settings = load_config(config)
+        network, folder = settings.network, find_folder(config, settings.state_dir)
+    document = ask(folder, {"command": "status"})
+    print(json.dumps(document, indent=2) if as_json else status_table(document, network))

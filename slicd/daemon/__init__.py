@@ -1,0 +1,1 @@
+"""The running service: tasks, threads, signals and systemd around the engine."""

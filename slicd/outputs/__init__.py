@@ -1,0 +1,1 @@
+"""Where snapshots go: MQTT, metrics, the state file and reports."""

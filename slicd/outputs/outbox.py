@@ -1,0 +1,135 @@
+"""What the broker should hold, and what it has still to be told. No I/O.
+
+Alarm events are kept, in order, until the broker acknowledges them. Of a calibration topic only
+the latest value matters, so a backlog of those is cut to one message a topic.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Mapping
+from itertools import count
+from typing import NamedTuple
+
+from slicd.outputs.messages import Message, alarm_messages, alarm_topic, calibration_messages
+from slicd.result import Alarm, Snapshot
+
+MAX_EVENTS = 10_000
+MAX_BACKLOG = 10_000  # calibration messages, beyond one for each topic
+
+log = logging.getLogger(__name__)
+
+
+class Letter(NamedTuple):
+    topic: str
+    payload: bytes  # empty removes the retained message
+    settles: int | None = None  # the event that is delivered once this is acknowledged
+
+    @classmethod
+    def of(cls, message: Message) -> "Letter":
+        return cls(message.topic, message.encoded())
+
+
+class Undelivered(NamedTuple):
+    """The part of the outbox that must outlive the process."""
+
+    events: tuple[Alarm, ...] = ()
+    topics: frozenset[str] = frozenset()  # all that may hold a retained message of ours
+
+
+def render(snapshot: Snapshot, prefix: str) -> dict[str, bytes]:
+    """The slow half of `Outbox.put`, which can run on another thread."""
+    return {m.topic: m.encoded() for m in calibration_messages(snapshot, prefix)}
+
+
+class Outbox:
+    def __init__(self, prefix: str, undelivered: Undelivered) -> None:
+        self.prefix = prefix
+        self.dropped_events = 0
+        self.settled = 0  # grows whenever an acknowledgement shrinks `undelivered`
+        self._numbers = count()
+        self._events = dict(zip(self._numbers, undelivered.events, strict=False))
+        self._topics = set(undelivered.topics)
+        self._active: Mapping[str, Alarm] = {}
+        self._calibration: Mapping[str, bytes] = {}
+        self._urgent: deque[Letter] = deque()
+        self._routine: deque[Letter] = deque()
+
+    def __len__(self) -> int:
+        return len(self._urgent) + len(self._routine)
+
+    @property
+    def unsent_events(self) -> int:
+        return len(self._events)
+
+    def undelivered(self, events: Iterable[Alarm] = (), topics: Iterable[str] = ()) -> Undelivered:
+        """What to store, counting in the events and topics that are about to be put."""
+        unsent = (*self._events.values(), *events)[-MAX_EVENTS:]
+        alarm_topics = (alarm_topic(alarm, self.prefix) for alarm in unsent)
+        return Undelivered(unsent, frozenset(self._topics.union(topics, alarm_topics)))
+
+    def put(self, snapshot: Snapshot, calibration: Mapping[str, bytes]) -> None:
+        """Queue what has changed. `calibration` is `render` of the snapshot."""
+        before, self._calibration = self._calibration, calibration
+        self._active = {alarm_topic(alarm, self.prefix): alarm for alarm in snapshot.alarms}
+        for alarm in snapshot.events:
+            number = next(self._numbers)
+            self._events[number] = alarm
+            self._urgent.extend(self._letters(alarm, number))
+            self._topics.add(alarm_topic(alarm, self.prefix))
+        if (excess := len(self._events) - MAX_EVENTS) > 0:
+            log.error("over %d alarm events await the broker: dropping the oldest", MAX_EVENTS)
+            self.dropped_events += excess
+            self._events = dict(list(self._events.items())[excess:])
+            self._queue_alarms()
+        self._topics.update(calibration, self._active)
+        self._routine.extend(Letter(t, p) for t, p in calibration.items() if before.get(t) != p)
+        self._queue_removals()
+        if len(self._routine) > len(self._topics) + MAX_BACKLOG:
+            # A topic keeps its place in the queue, so that a slow broker starves none.
+            self._routine = deque({letter.topic: letter for letter in self._routine}.values())
+
+    def rewind(self) -> None:
+        """Queue everything afresh: a broker that restarts may have forgotten what it held."""
+        self._queue_alarms()
+        self._routine = deque(Letter(*entry) for entry in self._calibration.items())
+        self._queue_removals()
+
+    def take(self) -> Letter | None:
+        if self._urgent:
+            return self._urgent.popleft()
+        while self._routine:
+            letter = self._routine.popleft()
+            if letter.payload or not self._wanted(letter.topic):
+                return letter
+        return None
+
+    def acknowledge(self, letter: Letter) -> None:
+        if letter.settles is not None:
+            self._events.pop(letter.settles, None)
+            self.settled += 1
+        if not letter.payload and not self._wanted(letter.topic):
+            self._topics.discard(letter.topic)
+            self.settled += 1
+
+    def _wanted(self, topic: str) -> bool:
+        return topic in self._calibration or topic in self._active
+
+    def _event_topics(self) -> set[str]:
+        return {alarm_topic(alarm, self.prefix) for alarm in self._events.values()}
+
+    def _letters(self, alarm: Alarm, number: int | None) -> list[Letter]:
+        letters = [Letter.of(message) for message in alarm_messages(alarm, self.prefix)]
+        return [*letters[:-1], letters[-1]._replace(settles=number)]
+
+    def _queue_alarms(self) -> None:
+        self._urgent.clear()
+        for number, alarm in self._events.items():
+            self._urgent.extend(self._letters(alarm, number))
+        told = self._event_topics()
+        for topic, alarm in self._active.items():
+            if topic not in told:
+                self._urgent.extend(self._letters(alarm, None))
+
+    def _queue_removals(self) -> None:
+        stale = self._topics.difference(self._calibration, self._active, self._event_topics())
+        self._routine.extend(Letter(topic, b"") for topic in sorted(stale))

@@ -1,0 +1,95 @@
+"""What `slicd status` shows: the result object with the daemon's vitals, as JSON and as text."""
+
+from dataclasses import asdict
+from typing import Any
+
+from slicd.network import Network
+from slicd.outputs.messages import to_json
+from slicd.outputs.report.table import snapshot_table
+from slicd.outputs.report.text import columns, counted, moment, visible
+from slicd.outputs.vitals import Vitals
+from slicd.result import Json, Snapshot, format_time, parse_time
+
+_NAMES_SHOWN = 5
+
+
+def status_json(snapshot: Snapshot, vitals: Vitals) -> str:
+    sources = {
+        source.name: {
+            "up": source.up,
+            "detail": source.detail or None,
+            "frames": source.frames,
+            "rejected": dict(source.rejected),
+            "reconnects": source.reconnects,
+            "last_frame": source.last_frame_s and format_time(round(source.last_frame_s * 1e6)),
+        }
+        for source in vitals.sources
+    }
+    daemon = {
+        "baseline_progress": vitals.baseline_progress,
+        "cycles": vitals.cycles,
+        "skipped_cycles": vitals.skipped_cycles,
+        "failed_fits": vitals.failed_fits,
+        "unmatched": list(vitals.unmatched),
+        "reload_error": vitals.reload_error or None,
+        "mqtt": vitals.mqtt and _with_null_detail(asdict(vitals.mqtt)),
+        "store": _with_null_detail(asdict(vitals.store)),
+    }
+    return _piecewise({**snapshot.to_json(), "sources": sources, "daemon": daemon}, depth=2)
+
+
+def status_table(document: Json, network: Network | None) -> str:
+    snapshot = Snapshot.from_json(document)
+    blocks = (_source_lines(document["sources"]), _daemon_lines(document["daemon"]))
+    return "\n\n".join([*("\n".join(b) for b in blocks if b), snapshot_table(snapshot, network)])
+
+
+def _source_lines(sources: Json) -> list[str]:
+    rows = [["Source", "State", "Frames", "Rejected", "Last frame (UTC)"]]
+    notes = []
+    for name, source in sorted(sources.items(), key=lambda entry: entry[1]["up"]):
+        state, last = "up" if source["up"] else "DOWN", source["last_frame"]
+        counts = f"{source['frames']:,}", f"{sum(source['rejected'].values()):,}"
+        rows.append([visible(name), state, *counts, moment(parse_time(last)) if last else "never"])
+        if source["detail"]:
+            notes.append(visible(f"{name}: {source['detail']}"))
+        if rejected := [f"{n:,} {reason}" for reason, n in source["rejected"].items() if n]:
+            notes.append(visible(f"{name}: rejected {', '.join(rejected)}"))
+    return [*columns(rows, "< < > > <"), *notes] if sources else []
+
+
+def _daemon_lines(daemon: Json) -> list[str]:
+    broker, unmatched = daemon["mqtt"], daemon["unmatched"]
+    cycles = f"{daemon['cycles']:,} solved, {daemon['skipped_cycles']:,} skipped"
+    rows = {
+        "Baseline": f"learnt for {int(100 * daemon['baseline_progress'])}% of the lines",
+        "Cycles": f"{cycles}, {counted(daemon['failed_fits'], 'failed fit')}",
+        "Broker": _broker_state(broker) if broker else "none configured",
+    }
+    if unmatched:
+        more = f" and {len(unmatched) - _NAMES_SHOWN:,} more" * (len(unmatched) > _NAMES_SHOWN)
+        rows["Missing"] = f"no stream offers {', '.join(unmatched[:_NAMES_SHOWN])}{more}"
+    if daemon["store"]["detail"]:
+        rows["State"] = f"NOT SAVED: {daemon['store']['detail']}"
+    if daemon["reload_error"]:
+        rows["Reload"] = f"REFUSED: {daemon['reload_error']}"
+    return columns([[label, visible(text)] for label, text in rows.items()], "< <")
+
+
+def _broker_state(broker: Json) -> str:
+    parts = ["connected" if broker["connected"] else "NOT CONNECTED", broker["detail"]]
+    if broker["unsent_events"]:
+        parts.append(f"{counted(broker['unsent_events'], 'alarm event')} to send")
+    return "; ".join(filter(None, parts))
+
+
+def _with_null_detail(fields: Json) -> Json:
+    return fields | {"detail": fields["detail"] or None}
+
+
+def _piecewise(value: Any, depth: int) -> str:
+    """One call of the encoder would hold the GIL for as long as a large network takes."""
+    if not (depth and isinstance(value, dict)):
+        return to_json(value)
+    members = (f"{to_json(key)}:{_piecewise(member, depth - 1)}" for key, member in value.items())
+    return f"{{{','.join(members)}}}"

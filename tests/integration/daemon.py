@@ -1,0 +1,112 @@
+"""`slicd run` as a child process, seen only from outside."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from slicd.simulate.configuration import configuration_yaml
+from tests.integration.waiting import free_port, until
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def slicd(*words, **options):
+    command = [sys.executable, "-m", "slicd", *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+class Daemon:
+    """Its configuration, state and log lie in `folder`. `sections` are as in the file."""
+
+    def __init__(self, folder, network, **sections):
+        self.folder, self.network = Path(folder), network
+        self.config, self.state_dir = self.folder / "slicd.yaml", self.folder / "state"
+        self.port = free_port()
+        self.process = None
+        self.sections = {
+            "metrics": {"listen": f"127.0.0.1:{self.port}"},
+            "state_dir": str(self.state_dir),
+        }
+        self.configure(**sections)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failed, *_):
+        if self.process:
+            self.kill()
+            if failed:
+                print(self.log)
+
+    def configure(self, **sections):
+        """Writes the file again, with these sections replaced; None leaves one out."""
+        merged = self.sections | sections
+        self.sections = {key: value for key, value in merged.items() if value is not None}
+        self.config.write_text(configuration_yaml(self.network, **self.sections))
+
+    def start(self, *options, env=None, prelude="", wait=True):
+        """`prelude` is Python that runs in the child first, to plant a fault."""
+        program = f"{prelude}\nimport slicd.cli\nslicd.cli.main()"
+        command = [sys.executable, "-c", program, "run", self.config, *options]
+        with (self.folder / "slicd.log").open("ab") as log:
+            self.process = subprocess.Popen(command, stderr=log, env=os.environ | (env or {}))
+        if wait:
+            until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 300)
+            assert self.process.poll() is None, self.log
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def reload(self):
+        """Whether the daemon took the configuration."""
+        before = self.metric("config_reloads_total")
+        self.process.send_signal(signal.SIGHUP)
+        until(lambda: (self.metric("config_reloads_total") or 0) > before)
+        return self.metric("config_reload_ok") == 1
+
+    @property
+    def log(self):
+        return (self.folder / "slicd.log").read_text()
+
+    def get(self, path):
+        """The HTTP status and the text; the status is None if nothing listens."""
+        try:
+            with _DIRECT.open(f"http://127.0.0.1:{self.port}{path}", timeout=60) as reply:
+                return reply.status, reply.read().decode()
+        except urllib.error.HTTPError as reply:
+            with reply:
+                return reply.code, reply.read().decode()
+        except OSError:
+            return None, ""
+
+    def metric(self, name, **labels):
+        """The sum of the series of slicd_NAME that have these labels; None if there are none."""
+        wanted = [line for line in self.get("/metrics")[1].splitlines() if f"slicd_{name}" in line]
+        values = [
+            sample.value
+            for family in text_string_to_metric_families("\n".join(wanted))
+            for sample in family.samples
+            if sample.name == f"slicd_{name}" and labels.items() <= sample.labels.items()
+        ]
+        return sum(values) if values else None
+
+    def command(self, name, *words):
+        return slicd(name, self.config, *words)
+
+    def status(self):
+        done = self.command("status", "--json")
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
