@@ -16,38 +16,15 @@ from pydantic import (
     WithJsonSchema,
 )
 
-MAX_NAME = 256
-MAX_DURATION_S = 366 * 86400.0
+from slicd.config.durations import parse_duration
 
-_SECONDS = {
-    **dict.fromkeys(("ms",), 1e-3),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-    **dict.fromkeys(("w", "week", "weeks"), 7 * 86400.0),
-}
-_AMOUNT = r"(\d+(?:\.\d*)?|\.\d+)"
+MAX_NAME = 256
+
 _DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "mqtt": 1883, "mqtts": 8883}
 
 
-def duration_s(text: object) -> float:
-    """Seconds in text such as `90s`, `6h` or `1h30m`. A bare number is seconds."""
-    compact = text.strip().lower() if isinstance(text, str) and len(text) < 64 else ""
-    if re.fullmatch(_AMOUNT, compact):
-        compact += "s"
-    part = rf"{_AMOUNT} *([a-z]+) *"
-    parts = re.findall(part, compact)
-    if not re.fullmatch(f"(?:{part})+", compact) or any(unit not in _SECONDS for _, unit in parts):
-        raise ValueError("must be a duration such as 500ms, 60s, 10m, 1h30m or 7d")
-    seconds = sum(float(amount) * _SECONDS[unit] for amount, unit in parts)
-    if seconds > MAX_DURATION_S:
-        raise ValueError("must be at most 366d")
-    return seconds
-
-
 def _interval_s(text: object) -> float:
-    if (seconds := duration_s(text)) < 1e-3:
+    if (seconds := parse_duration(text)) < 1e-3:
         raise ValueError("must be at least 1ms")
     return seconds
 
@@ -182,7 +159,7 @@ _PHASES = {"anyOf": [_NAME, {"type": "array", "items": _NAME, "minItems": 1, "ma
 
 Name = Annotated[str, PlainValidator(_name), WithJsonSchema(_NAME)]
 Phases = Annotated[tuple[str, ...], PlainValidator(_phases), WithJsonSchema(_PHASES)]
-Duration = Annotated[float, PlainValidator(duration_s), _DURATION]
+Duration = Annotated[float, PlainValidator(parse_duration), _DURATION]
 Interval = Annotated[float, PlainValidator(_interval_s), _DURATION]
 Percent = Annotated[float, Field(ge=1e-6, le=1000), BeforeValidator(_without_sign)]
 Share = Annotated[float, Field(ge=0, lt=100), BeforeValidator(_without_sign)]
