@@ -1,0 +1,307 @@
+"""COMTRADE records of phasors: the schema of IEEE C37.111-2013, Annex H.
+
+The comtrade package parses the configuration. Its data readers hold a whole record in memory,
+so the samples are streamed here.
+"""
+
+import gzip
+import io
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slicd.config.encoding import detect_encoding
+from slicd.errors import InputError
+from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
+from slicd.sources.tables.numbers import read_plain_numbers
+from slicd.sources.tables.status import is_unusable
+from slicd.sources.tables.table import Block, Notify, Pair, counted, rows_per_block
+from slicd.sources.tables.text import choose_encoding, read_lines
+from slicd.sources.tables.timestamps import to_us, unwrap
+
+MAX_CONFIGURATION = 32 * 2**20
+
+_SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\n]*\n", re.I | re.M)
+_COUNTS = re.compile(r"^ *(\d{1,9}) *, *(\d{1,9}) *A *, *(\d{1,9}) *D *,? *$", re.I)
+_BINARY = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
+_NO_STAMP = 0xFFFFFFFF
+_POOR_TIME_QUALITY = 6  # the FRACSEC code for an error of up to 100 microseconds
+
+# Sample numbers, timestamps, analogs [row, channel] and digitals [row, channel], as stored.
+_Samples = tuple[NDArray[Any], NDArray[Any], NDArray[np.float64], NDArray[Any]]
+
+
+def is_record(head: bytes) -> bool:
+    """Whether these are the first bytes of a .cfg or a combined .cff file."""
+    lines = head[:4096].decode(detect_encoding(head[:4096]), errors="replace").splitlines()
+    return any(_COUNTS.match(line) for line in lines[1:3])
+
+
+def record_of(path: Path) -> Path:
+    """The .cfg file of a COMTRADE record that this file is a part of; or else the same path."""
+    if Path(path.name.removesuffix(".gz")).suffix.lower() in (".dat", ".hdr", ".inf"):
+        try:
+            if (found := _sibling(path, "cfg")) is not None:
+                with open_part(found) as file:
+                    return found if is_record(file.read(4096)) else path
+        except (OSError, EOFError):
+            pass  # the file is then read for what it is
+    return path
+
+
+def open_part(path: Path) -> BinaryIO:
+    with path.open("rb") as file:
+        is_gzip = file.read(3) == b"\x1f\x8b\x08"
+    return cast(BinaryIO, gzip.open(path)) if is_gzip else path.open("rb")
+
+
+def _sibling(path: Path, ending: str) -> Path | None:
+    stem = Path(path.name.removesuffix(".gz")).stem
+    names = (f"{stem}.{case}{gz}" for case in (ending, ending.upper()) for gz in ("", ".gz"))
+    return next(filter(Path.is_file, map(path.with_name, names)), None)
+
+
+class Record:
+    is_verbatim = True
+
+    def __init__(
+        self, path: Path, open_binary: Callable[[], BinaryIO], encoding: str | None, notify: Notify
+    ) -> None:
+        with open_binary() as file:
+            raw = file.read(2**16)
+            while len(raw) < MAX_CONFIGURATION and not _data_start(raw):
+                if not (more := file.read(len(raw))):
+                    break
+                raw += more
+        if sections := list(_SECTION.finditer(raw)):
+            self._open, self._offset = open_binary, _data_start(raw)
+            if not self._offset:
+                raise InputError("this combined COMTRADE file has no DAT section")
+            raw = raw[sections[0].end() : sections[1].start() if sections[1:] else None]
+        elif data := _sibling(path, "dat"):
+            self._open, self._offset = lambda: open_part(data), 0
+        else:
+            raise InputError("this is a COMTRADE configuration, and its .dat file is not beside it")
+        text = raw.decode(choose_encoding(raw, encoding, notify), errors="replace")
+        lines = text.rstrip("\x1a").splitlines()
+        self._cfg = cfg = _parse(lines)
+        self._start_us = to_us(_start(cfg)) - _zone_us(cfg, lines)
+        self._words = _status_words(cfg)
+        self.pairs = [self._placed(pair) for pair in _pairs(cfg.analog_channels)]
+        if not self.pairs:
+            raise InputError(
+                "this COMTRADE record holds no phasors (pairs of magnitude and angle, or of real "
+                "and imaginary part); slicd does not read waveforms"
+            )
+        self._columns = [column for pair in self.pairs for column in pair.columns]
+
+    def _placed(self, pair: Pair) -> Pair:
+        """`STATION:CHANNEL` becomes `STATION/CHANNEL`, as in the stream that was recorded."""
+        station, colon, channel = pair.name.rpartition(":")
+        own = f"{self._cfg.station_name}/{pair.name}"
+        name = pair.name if "/" in pair.name else f"{station}/{channel}" if colon else own
+        owners = [owner for owner in self._words if pair.name.startswith(owner)]
+        owner = max(
+            owners, key=len, default=next(iter(self._words)) if len(self._words) == 1 else None
+        )
+        status = len(self._words) if owner is None else list(self._words).index(owner)
+        return replace(pair, name=name.lstrip("/"), status=status, aliases=(pair.name, own))
+
+    def blocks(self, notify: Notify) -> Iterator[Block]:
+        cfg = self._cfg
+        channels = [cfg.analog_channels[column] for column in self._columns]
+        gain, offset = np.array([(c.a, c.b) for c in channels]).T
+        to_primary = np.repeat([_to_primary(channel) for channel in channels[::2]], 2)
+        to_primary[1::2][[not pair.rectangular for pair in self.pairs]] = 1
+        samples = self._ascii(notify) if cfg.ft.upper() == "ASCII" else self._binary(notify)
+        stamped, before = None, None
+        for numbers, stamps, analogs, digitals in samples:
+            stamped = self._trusts_stamps(stamps) if stamped is None else stamped
+            if stamped:
+                counts = unwrap(stamps.astype(np.int64), 2**32, before)
+                before, elapsed_us = int(counts[-1]), counts * self._stamp_us()
+            else:
+                elapsed_us = self._elapsed_us(numbers)
+            values = (analogs[:, self._columns] * gain + offset) * to_primary
+            time_us = self._start_us + np.round(np.clip(elapsed_us, -1e15, 1e15)).astype(np.int64)
+            yield Block(time_us, values.reshape(len(values), -1, 2), self._flagged(digitals))
+        if stamped is None:
+            raise InputError("the COMTRADE data holds no whole sample")
+
+    def _stamp_us(self) -> float:
+        """Some writers count frames, and give a period of 33333 for 30 frames a second."""
+        step_us = float(self._cfg.timemult * self._cfg.time_base * 1e6)
+        rate = round(1e6 / step_us)
+        return 1e6 / rate if 1 <= rate <= 240 and abs(1e6 / rate - step_us) < 1 else step_us
+
+    def _trusts_stamps(self, stamps: NDArray[Any]) -> bool:
+        """Timestamps show gaps, which sample numbers may not, so sound ones are preferred."""
+        rate = self._cfg.sample_rates[0][0]
+        if rate <= 0 and (stamps == _NO_STAMP).all():
+            raise InputError("the COMTRADE record has neither timestamps nor a sample rate")
+        steps_us = np.diff(stamps.astype(np.int64)) * self._stamp_us()
+        return bool(rate <= 0 or (len(steps_us) and 0.4 < np.median(steps_us) * rate / 1e6 < 2.5))
+
+    def _elapsed_us(self, numbers: NDArray[Any]) -> NDArray[np.float64]:
+        elapsed_us, first = np.zeros(len(numbers)), 1.0
+        rates = [(rate, last) for rate, last in self._cfg.sample_rates if rate > 0]
+        for rate, last in [*rates[:-1], (rates[-1][0], np.inf)]:
+            elapsed_us += (np.clip(numbers.astype(float), first, last) - first) * 1e6 / rate
+            first = last
+        return elapsed_us
+
+    def _flagged(self, digitals: NDArray[Any]) -> NDArray[np.bool_]:
+        flagged = np.zeros((len(digitals), len(self._words) + 1), bool)
+        for index, first in enumerate(self._words.values()):
+            words = digitals[:, first : first + 16].astype(bool) @ (1 << np.arange(16))
+            flagged[:, index] = np.isin(words, list(filter(is_unusable, np.unique(words).tolist())))
+        if [c.name for c in self._cfg.status_channels[:4]] == [f"TQ_CNT{k}" for k in range(4)]:
+            code = digitals[:, :4].astype(bool) @ (1 << np.arange(4))
+            flagged[code >= _POOR_TIME_QUALITY] = True
+        return flagged
+
+    def _data(self) -> BinaryIO:
+        file = self._open()
+        file.read(self._offset)
+        return file
+
+    def _binary(self, notify: Notify) -> Iterator[_Samples]:
+        cfg, stored = self._cfg, np.dtype(_BINARY[self._cfg.ft.upper()])
+        row = np.dtype(
+            [
+                ("number", "<u4"),
+                ("stamp", "<u4"),
+                ("analogs", stored, (cfg.analog_count,)),
+                ("digitals", "u1", (2 * -(-cfg.status_count // 16),)),
+            ]
+        )
+        with self._data() as file:
+            while chunk := file.read(row.itemsize * rows_per_block(row.itemsize // 2)):
+                count, rest = divmod(len(chunk), row.itemsize)
+                if chunk[len(chunk) - rest :].strip(b"\r\n\x1a"):
+                    notify("the COMTRADE data ends within a sample, which is left out")
+                if count:
+                    rows = np.frombuffer(chunk, row, count)
+                    with np.errstate(invalid="ignore"):  # signalling NaNs
+                        analogs = rows["analogs"].astype(float)
+                    limit = 3e38 if stored.kind == "f" else -np.iinfo(stored).min
+                    analogs[np.abs(analogs) >= limit] = np.nan
+                    digitals = np.unpackbits(rows["digitals"], axis=1, bitorder="little")
+                    yield rows["number"], rows["stamp"], analogs, digitals
+
+    def _ascii(self, notify: Notify) -> Iterator[_Samples]:
+        cfg = self._cfg
+        width, bad = 2 + cfg.analog_count + cfg.status_count, 0
+        # 99999 marks a missing value, unless the channel's range says that it is an ordinary one.
+        marked = np.array([cfg.rev_year != "2013" and c.cmax <= 99999 for c in cfg.analog_channels])
+        lines = filter(None, map(str.strip, read_lines(self._data, "utf-8")))
+        while batch := list(islice(lines, rows_per_block(width))):
+            rows = []
+            for line in batch:
+                cells = line.replace(" ", "").split(",")
+                try:
+                    if len(cells) < width or any(cells[width:]) or not cells[0].isdecimal():
+                        raise ValueError(line)
+                    rows.append(read_plain_numbers(cells[:width], "."))
+                except ValueError:
+                    bad += 1
+            if rows:
+                table = np.array(rows)
+                analogs = table[:, 2 : 2 + cfg.analog_count]
+                analogs[(analogs == 99999) & marked] = np.nan
+                stamps = np.nan_to_num(table[:, 1], nan=_NO_STAMP).clip(0, 1e15)
+                yield table[:, 0], stamps, analogs, table[:, 2 + cfg.analog_count :] == 1
+        if bad:
+            notify(f"{counted(bad, 'row')} of the COMTRADE data left out as unreadable")
+
+
+def _data_start(raw: bytes) -> int:
+    return next((s.end() for s in _SECTION.finditer(raw) if s[1].upper() == b"DAT"), 0)
+
+
+def _parse(lines: list[str]) -> Any:
+    import comtrade  # imports pandas where that is installed, which takes a while
+
+    counts = _COUNTS.match(lines[1]) if len(lines) > 1 else None
+    if not counts or int(counts[2]) + int(counts[3]) > len(lines) - 2:
+        raise InputError("the COMTRADE configuration has fewer lines than it has channels")
+    # The package needs every limit, every ratio and a fraction in each time; writers omit them.
+    for k in range(2, 2 + int(counts[2])):
+        fields = lines[k].split(",")
+        lines[k] = ",".join(fields[:6] + [field.strip() or "0" for field in fields[6:]])
+    text = re.sub(r"(?m)(, *\d\d?:\d\d:\d\d) *$", r"\1.0", "\n".join(lines))
+    cfg, file = comtrade.Cfg(ignore_warnings=True), io.StringIO(text)
+    try:
+        cfg.read(file)
+    except (ValueError, TypeError, IndexError) as error:
+        line = text.count("\n", 0, max(file.tell() - 1, 0)) + 1
+        raise InputError(f"line {line} of the COMTRADE configuration is invalid: {error}") from None
+    if cfg.ft.upper() not in ("ASCII", *_BINARY):
+        raise InputError(f"{cfg.ft[:20]!r} is not a COMTRADE data format")
+    if not 1e-6 < cfg.timemult < 1e12 or not cfg.sample_rates:
+        raise InputError("the COMTRADE configuration's time factor or sample rate is invalid")
+    return cfg
+
+
+def _start(cfg: Any) -> Any:
+    start = cfg.start_timestamp
+    century = 0 if start.year > 99 else 1900 if start.year >= 70 else 2000
+    return start.replace(year=start.year + century)
+
+
+def _zone_us(cfg: Any, lines: list[str]) -> int:
+    """The 2013 edition says how far its times are ahead of UTC, as in `-5` or `+5h30`."""
+    index = 8 + cfg.analog_count + cfg.status_count + len(cfg.sample_rates)
+    found = re.match(r" *([-+]?)(\d\d?)(?:h(\d\d))? *,", "".join(lines[index : index + 1]))
+    minutes = int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0)) if found else 0
+    return minutes * 60_000_000
+
+
+def _to_primary(channel: Any) -> float:
+    is_secondary = channel.pors.upper() == "S" and channel.secondary > 0
+    return float(channel.primary / channel.secondary) if is_secondary else 1.0
+
+
+def _status_words(cfg: Any) -> dict[str, int]:
+    """The first of the 16 digitals that hold each station's STAT word."""
+    return {
+        re.sub(r"(:(STAT|FLAG)\w*)?[_:]?TRG1$", "", channel.name): index
+        for index, channel in enumerate(cfg.status_channels[: max(cfg.status_count - 15, 0)])
+        if channel.name.endswith("TRG1")
+    }
+
+
+def _pairs(channels: list[Any]) -> list[Pair]:
+    """By the phase field, which ends in m and a or in r and i; or else by names and units."""
+    units = [read_unit(channel.uu) for channel in channels]
+    parts = [channel.ph[1:].lower() if len(channel.ph) == 2 else "" for channel in channels]
+    pairs, column = [], 0
+    while column < len(channels) - 1:
+        both = parts[column] + parts[column + 1]
+        if both in ("ma", "am", "ri", "ir"):
+            first, second = (column, column + 1) if both in ("ma", "ri") else (column + 1, column)
+            named = find_pairs([channels[first].name, channels[second].name])
+            name = named[0].name if named else channels[first].name
+            pairs.append(Pair(name, (first, second), "r" in both, kind_in_name(name)))
+            column += 1
+        column += 1
+    pairs = pairs or find_pairs(
+        [f"{c.name} ({c.uu})" if u else c.name for c, u in zip(channels, units, strict=True)]
+    )
+    # One name may serve all three phases, which the phase field then tells apart.
+    phases: dict[str, set[str]] = {}
+    for pair in pairs:
+        phases.setdefault(pair.name, set()).add(channels[pair.columns[0]].ph[:1])
+    return [
+        with_units(
+            replace(p, name=p.name + channels[p.columns[0]].ph[:1] * (len(phases[p.name]) > 1)),
+            *(units[column] for column in p.columns),
+        )
+        for p in pairs
+    ]

@@ -1,0 +1,78 @@
+"""What the CSV and COMTRADE readers have in common: columns that pair up, and blocks of rows."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slicd.network import Kind
+from slicd.sources.options import AngleUnit, VoltageBasis
+
+Notify = Callable[[str], None]
+
+# A date and time in a file's name: 20260101_120000, 2026-01-01T12-00-00 or SEL's 260101,120000000.
+NAME_STAMP = re.compile(
+    r"(?<!\d)((?:19|20)\d\d|\d\d(?=\d{4},))-?([01]\d)-?([0-3]\d)"
+    r"(?:[_T ,-]?([0-2]\d)(?:[-_.:]?([0-5]\d)(?:[-_.:]?([0-5]\d)\d{0,3})?)?)?(?!\d)"
+)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The two columns of one phasor, and what the file says of them. None where it is silent."""
+
+    name: str
+    columns: tuple[int, int]  # magnitude and angle, or real and imaginary part
+    rectangular: bool = False
+    kind: Kind | None = None
+    scale: float | None = None  # to volts or amps
+    angle_unit: AngleUnit | None = None
+    basis: VoltageBasis | None = None
+    status: int = 0  # the column of Block.flagged that speaks for it
+    aliases: tuple[str, ...] = ()  # other names by which a configuration may ask for it
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows, in the file's own units."""
+
+    time_us: NDArray[np.int64]
+    values: NDArray[np.float64]  # [row, pair, 2]; NaN where missing
+    flagged: NDArray[np.bool_]  # [row, status]
+
+    def __getitem__(self, rows: slice) -> "Block":
+        return Block(self.time_us[rows], self.values[rows], self.flagged[rows])
+
+    def followed_by(self, later: "Block") -> "Block":
+        return Block(
+            np.concatenate([self.time_us, later.time_us]),
+            np.concatenate([self.values, later.values]),
+            np.concatenate([self.flagged, later.flagged]),
+        )
+
+
+class Table(Protocol):
+    pairs: list[Pair]
+    # Whether the format holds phasors as the PMU sent them, which is line to neutral.
+    is_verbatim: bool
+
+    def blocks(self, notify: Notify) -> Iterator[Block]:
+        """All rows, from the start each time it is called. No block is empty."""
+
+
+def rows_per_block(columns: int) -> int:
+    return min(max(2**18 // columns, 16), 8192)
+
+
+def file_label(path: Path) -> str:
+    """A file's name without endings and time, which is the same for each hour of one PMU."""
+    stem = Path(path.name.removesuffix(".gz")).stem
+    return NAME_STAMP.sub("", stem).strip(" _-,.") or stem
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
