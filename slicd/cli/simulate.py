@@ -219,10 +219,10 @@ def _tell_of_names(names: dict[str, str]) -> None:
 
 
 def _seconds(option: str, text: str | None) -> float | None:
-    from slicd.config.values import duration_s
+    from slicd.config.durations import parse_duration
 
     try:
-        seconds = None if text is None else duration_s(text)
+        seconds = None if text is None else parse_duration(text)
     except ValueError as error:
         raise InputError(f"{option} {error}") from None
     if seconds == 0:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slicd.config.values import duration_s
+from slicd.config.durations import parse_duration
 from slicd.errors import InputError
 from slicd.network import Network
 
@@ -100,7 +100,7 @@ def parse_fault(text: str) -> Fault:
 
 def _read_value(key: str, text: str) -> dict[str, float]:
     if key in ("at", "for"):
-        seconds = duration_s(text)
+        seconds = parse_duration(text)
         if key == "for" and seconds <= 0:
             raise ValueError("it must be longer than zero")
         return {f"{key}_s": seconds}
