@@ -1,5 +1,6 @@
 """Bytes to arrays. Nothing that is received raises: what cannot be used is counted and skipped."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,9 +16,11 @@ from slicd.c37118.frames import (
     CRC_BYTES,
     HEAD,
     MAX_FRAME_BYTES,
+    PHUNIT_STEP,
     Configuration,
     Format,
     FrameType,
+    PhasorChannel,
 )
 from slicd.c37118.framing import UNSUPPORTED, Framer, split_key
 from slicd.c37118.gather import Bytes, Positions
@@ -35,6 +38,7 @@ class Decoder:
 
     `idcode` picks one stream. `can_ask` says that the caller requests the configuration whenever
     a stream is `outdated`. `borrow` finds a configuration that came by another way.
+    `may_be_foreign` keeps bytes of some other protocol from being counted as damage.
     """
 
     def __init__(
@@ -44,16 +48,18 @@ class Decoder:
         *,
         idcode: int | None = None,
         can_ask: bool = False,
+        may_be_foreign: bool = False,
         borrow: Callable[[int], Stream | None] = lambda _: None,
     ) -> None:
         self.tally = tally or Tally()
         self.streams: dict[int, Stream] = {}
-        self.header = ""  # the text of the latest header frame
+        self._header = ""
+        self._former: dict[int, Stream] = {}  # those of the last connection
         self._source = source
         self._idcode = idcode
         self._can_ask = can_ask
         self._borrow = borrow
-        self._framer = Framer(self.tally)
+        self._framer = Framer(self.tally, may_be_foreign)
         self._fragments = Fragments()
         self._configuration_bytes = 0
 
@@ -81,6 +87,12 @@ class Decoder:
             self._framer.assembling = False
         return decoded
 
+    def restart(self) -> None:
+        """Wait for the configuration again. If it is the same, so is the layout."""
+        self.feed(b"", final=True)
+        self._former, self.streams = self.streams or self._former, {}
+        self._configuration_bytes = 0
+
     def _take(
         self, kind: int, idcode: int, size: int, buffer: Bytes, starts: Positions
     ) -> DataFrames | None:
@@ -92,14 +104,14 @@ class Decoder:
                 "set the sender to the 2005 or 2011 edition"
             )
             self.tally.reject("version", len(starts), why)
+        elif kind == FrameType.HEADER:  # some devices send it with an IDCODE of 0 or their own
+            text = buffer[last + HEAD.size : last + size - CRC_BYTES].tobytes()
+            self._header = text.decode(errors="replace").strip("\0 \r\n")
         elif self._idcode is not None and idcode not in (self._idcode, ANY_IDCODE):
             why = f"the stream has IDCODE {idcode}, not {self._idcode}"
             self.tally.reject("idcode", len(starts), why)
         elif kind == FrameType.DATA:
             return self._data(idcode, size, buffer, starts)
-        elif kind == FrameType.HEADER:
-            text = buffer[last + HEAD.size : last + size - CRC_BYTES].tobytes()
-            self.header = text.decode(errors="replace").strip("\0 \r\n")
         elif kind in (FrameType.CFG2, FrameType.CFG3):  # CFG-1 says only what could be sent
             try:
                 self._configure(FrameType(kind), idcode, buffer[last : last + size].tobytes())
@@ -127,6 +139,7 @@ class Decoder:
             self.tally.reject("size", len(starts), why)
             return None
         self._framer.expect(idcode, implied)
+        stream.header = self._header
         return stream.decode(idcode, buffer, starts, self._can_ask)
 
     def _configure(self, kind: FrameType, idcode: int, frame: bytes) -> None:
@@ -144,18 +157,37 @@ class Decoder:
             raise UnusableError(f"one sender may have {MAX_STREAMS:,} streams")
         if self._configuration_bytes + len(body) > MAX_CONFIGURATION_BYTES:
             raise UnusableError(f"one sender's may take {MAX_CONFIGURATION_BYTES >> 20} MiB")
-        config = parse_configuration(idcode, kind, body)
-        if current and whole and current.kind != kind and _abridges(config, current.config):
-            stream = current
-            stream.confirm()
+        former = self._former.pop(idcode, None)
+        if former and (former.kind, former.body) == (kind, body):
+            stream = former
         else:
-            stream = Stream(self._source, config, kind, body)
-            if stream.fields.frame_bytes > MAX_FRAME_BYTES:
-                raise UnusableError("its channels do not fit in a data frame")
-            self._warn_of_scaling(config)
+            config = parse_configuration(idcode, kind, body)
+            if current and current.kind != kind and self._stays(current, config):
+                stream = current
+            else:
+                stream = Stream(self._source, config, kind, body)
+                if stream.fields.frame_bytes > MAX_FRAME_BYTES:
+                    raise UnusableError("its channels do not fit in a data frame")
+                self._warn_of_scaling(config)
+        stream.confirm(afresh=stream is former)
         self.streams[idcode] = stream
         self._configuration_bytes += len(stream.body)
         self._framer.expect(idcode, stream.fields.frame_bytes)
+
+    def _stays(self, current: Stream, other: Configuration) -> bool:
+        """Whether the other kind of frame only repeats this one, so that names must not change.
+
+        CFG-3 says more, and wins. But a client asks for it only when CFG-2 is slow to come, and
+        its channels must have the same names as on any other day.
+        """
+        if current.kind == FrameType.CFG3:
+            return _abridges(other, current.config)
+        pairs = zip(current.config.phasors, other.phasors, strict=True)
+        return (
+            self._can_ask
+            and _abridges(current.config, other)
+            and all(_same_scale(a, b) and not b.angle_rad for a, b in pairs)
+        )
 
     def _warn_of_scaling(self, config: Configuration) -> None:
         floats = (Format.FLOAT_PHASORS in s.format for s in config.stations for _ in s.phasors)
@@ -172,8 +204,12 @@ class Decoder:
             self.tally.warn(f"{names[0]}{others}: {what}")
 
 
+def _same_scale(cfg2: PhasorChannel, cfg3: PhasorChannel) -> bool:
+    return math.isclose(cfg2.scale, cfg3.scale, rel_tol=1e-6, abs_tol=PHUNIT_STEP)
+
+
 def _abridges(cfg2: Configuration, cfg3: Configuration) -> bool:
-    """Whether a CFG-2 is the same stream as a CFG-3, whose names and scales say more."""
+    """Whether the CFG-2 is what is left of the CFG-3 once long names and float scales are cut."""
 
     def outline(config: Configuration) -> object:
         stations = [
@@ -182,7 +218,13 @@ def _abridges(cfg2: Configuration, cfg3: Configuration) -> bool:
         ]
         return replace(config, stations=()), stations
 
-    return outline(cfg2) == outline(cfg3)
+    return outline(cfg2) == outline(cfg3) and all(
+        full.name.startswith(cut.name)
+        and b.name.startswith(a.name)
+        and (Format.FLOAT_PHASORS in cut.format or not a.scale or _same_scale(a, b))
+        for cut, full in zip(cfg2.stations, cfg3.stations, strict=True)
+        for a, b in zip(cut.phasors, full.phasors, strict=True)
+    )
 
 
 class CommandReader:

@@ -25,7 +25,7 @@ from slicd.c37118.frames import (
     FrameType,
 )
 from slicd.c37118.gather import Bytes, signed
-from slicd.c37118.tally import Tally
+from slicd.c37118.tally import DAMAGE, Tally
 from slicd.jit import kernel
 
 UNSUPPORTED = 8  # the type given to a frame of another version than 1 or 2
@@ -51,9 +51,8 @@ def _powers(step_bytes: int) -> NDArray[np.int64]:
 
 _LOW_POWERS, _HIGH_POWERS = _powers(1), _powers(256)
 
-# The state that `_skip` carries between calls: counts first, in the order of `_DAMAGE`.
+# The state that `_skip` carries between calls: counts first, in the order of `DAMAGE`.
 _CRC, _GARBAGE, _TRUNCATED, _EXPLAINED, _LOST = range(5)
-_DAMAGE = ("crc", "garbage", "truncated")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +69,16 @@ def split_key(key: int) -> tuple[int, int, int]:
     return key >> 32, key >> 16 & 0xFFFF, key & 0xFFFF
 
 
+def starts_configuration(data: bytes) -> bool:
+    """Whether the bytes look like the start of a CFG-2 or CFG-3."""
+    return len(data) > 1 and data[0] == SYNC and data[1] >> 4 in (_CFG2, _CFG3)
+
+
 class Framer:
     """Gives the same frames and the same counts however the bytes are split."""
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, may_be_foreign: bool = False) -> None:
+        self.may_be_foreign = may_be_foreign  # count nothing until a good frame has come
         self.pending = b""  # what may be the start of a frame
         self.assembling = False  # a CFG-3 has begun, whose fragments may lack a CRC
         self._tally = tally
@@ -97,13 +102,14 @@ class Framer:
                 buffer, at, self._expected, self.assembling, final, self._state
             )
             if len(starts):
+                self.may_be_foreign = False
                 yield Found(buffer, starts, keys)
         self.pending = joined[at:]
-        counts = self._state[: len(_DAMAGE)].tolist()
-        if any(counts):
-            for reason, count in zip(_DAMAGE, counts, strict=True):
+        counts = self._state[: len(DAMAGE)].tolist()
+        if any(counts) and not self.may_be_foreign:
+            for reason, count in zip(DAMAGE, counts, strict=True):
                 self._tally.reject(reason, count)
-            self._state[: len(_DAMAGE)] = 0
+            self._state[: len(DAMAGE)] = 0
         if final:
             self._state[:] = 0
 

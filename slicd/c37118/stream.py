@@ -84,14 +84,20 @@ class Stream:
             period_s=config.period_s,
         )
         self.outdated = False  # the data suggests that the configuration has changed
+        self.header = ""  # the text of the sender's latest header frame
+        self.confirmations = 0
         self.has_own_data = False  # its data comes from where its configuration came
+        self.lacks_scale = bool((self.fields.scale == 0).any())
         self._groups = _groups(self.fields)
         self._announcing: NDArray[np.bool_] | None = None  # [station], STAT bit 10 as last seen
         self._doubted = np.zeros(len(config.stations), np.bool_)
         self._unsettled = True  # a station is announcing or doubted, or none has been seen yet
 
-    def confirm(self) -> None:
-        """The same configuration has come again."""
+    def confirm(self, afresh: bool = False) -> None:
+        """The configuration has come, `afresh` if on a new connection."""
+        if afresh:
+            self._announcing, self._unsettled, self.has_own_data = None, True, False
+        self.confirmations += 1
         self.outdated = False
         self._doubted[:] = False
 

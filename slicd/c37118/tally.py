@@ -15,6 +15,7 @@ REASONS = {
     "sender": "the sender is not allowed",
     "overflow": "datagrams came faster than they were used",
 }
+DAMAGE = ("crc", "garbage", "truncated")  # bytes in which no frame was found
 
 
 class Tally:
@@ -29,6 +30,11 @@ class Tally:
         if count:
             self.rejected[reason] += count
             self.why[reason] = why or REASONS[reason]
+
+    def forgive_damage(self) -> None:
+        for reason in DAMAGE:
+            self.rejected[reason] = 0
+            self.why.pop(reason, None)
 
     def describe(self) -> list[str]:
         """A line for each reason met."""

@@ -1,0 +1,43 @@
+"""The address in a source's URL."""
+
+import asyncio
+import socket
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from slicd.errors import InputError
+
+_USUAL_PORTS = {"tcp": 4712, "udp": 4713}
+
+
+class Address(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
+
+    async def resolve(self) -> list[tuple[socket.AddressFamily, Any]]:
+        """Each address of the host, in the form that a socket of its family takes."""
+        kind = socket.SOCK_STREAM if self.scheme == "tcp" else socket.SOCK_DGRAM
+        try:  # a number needs no thread, so it never queues behind a slow name server
+            found = socket.getaddrinfo(self.host, self.port, type=kind, flags=socket.AI_NUMERICHOST)
+        except socket.gaierror:
+            found = await asyncio.get_running_loop().getaddrinfo(self.host, self.port, type=kind)
+        return [(family, address) for family, _, _, _, address in found]
+
+
+def parse_url(url: str) -> Address:
+    """No message repeats the URL, which may hold a password."""
+    try:
+        parts = urlsplit(url.strip())
+        host, port = parts.hostname, parts.port
+        plain = parts.username is None and not (parts.path.strip("/") or parts.query)
+        if parts.scheme in _USUAL_PORTS and host and port != 0 and plain:
+            host.encode("idna")
+            return Address(parts.scheme, host, port or _USUAL_PORTS[parts.scheme])
+    except ValueError:
+        pass
+    raise InputError("a URL must be tcp://HOST:PORT or udp://HOST:PORT, with a port up to 65535")
