@@ -1,31 +1,28 @@
 """`slicd replay`"""
 
 import sys
-from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-if TYPE_CHECKING:
-    from slicd.outputs.messages import Message
+from slicd.cli.recordings import read_with_progress, with_read_options
+from slicd.sources.options import ReadOptions
 
 
+@with_read_options
 def replay(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings.")],
+    *,
+    options: ReadOptions,
 ) -> None:
     """Print what a fresh daemon would publish on these recordings, a JSON line each."""
-    from slicd.cli.recordings import read_with_progress
     from slicd.config.loading import load_config
     from slicd.daemon.replay import replay_messages
-    from slicd.sources.options import ReadOptions
-
-    settings = load_config(config)
-    _print(replay_messages(settings, read_with_progress(files, ReadOptions(), settings.network)))
-
-
-def _print(messages: Iterable["Message"]) -> None:
     from slicd.outputs.messages import to_json
 
-    sys.stdout.writelines(to_json(message._asdict()) + "\n" for message in messages)
+    settings = load_config(config)
+    for message in replay_messages(settings, read_with_progress(files, options, settings.network)):
+        sys.stdout.write(to_json(message._asdict()) + "\n")
+    sys.stdout.flush()  # here, where a closed pipe is still handled quietly

@@ -1,4 +1,4 @@
-"""Keeps a connection to the broker and empties the outbox into it. aiomqtt is used only here."""
+"""Keeps a connection to the broker and empties the outbox into it."""
 
 import asyncio
 import hashlib

@@ -1,7 +1,7 @@
-"""`slicd run` as a child process, seen only from outside."""
+"""`slicd run` as a child process."""
 
-import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from slicd.daemon.control import ask
 from slicd.simulate.configuration import configuration_yaml
 from tests.integration.waiting import free_port, until
 
@@ -22,12 +23,27 @@ def slicd(*words, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
+def total(page, name, **labels):
+    """The sum of the series of slicd_NAME that have these labels; None if there are none."""
+    name = name if name.startswith("process_") else f"slicd_{name}"
+    wanted = re.findall(rf"\n({name}[ {{].*)", page)
+    values = [
+        sample.value
+        for family in text_string_to_metric_families("\n".join(wanted))
+        for sample in family.samples
+        if labels.items() <= sample.labels.items()
+    ]
+    return sum(values) if values else None
+
+
 class Daemon:
     """Its configuration, state and log lie in `folder`. `sections` are as in the file."""
 
     def __init__(self, folder, network, **sections):
         self.folder, self.network = Path(folder), network
         self.config, self.state_dir = self.folder / "slicd.yaml", self.folder / "state"
+        self.log_file = self.folder / "slicd.log"
+        self.log_file.touch()
         self.port = free_port()
         self.process = None
         self.sections = {
@@ -55,7 +71,7 @@ class Daemon:
         """`prelude` is Python that runs in the child first, to plant a fault."""
         program = f"{prelude}\nimport slicd.cli\nslicd.cli.main()"
         command = [sys.executable, "-c", program, "run", self.config, *options]
-        with (self.folder / "slicd.log").open("ab") as log:
+        with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(command, stderr=log, env=os.environ | (env or {}))
         if wait:
             until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 300)
@@ -79,7 +95,7 @@ class Daemon:
 
     @property
     def log(self):
-        return (self.folder / "slicd.log").read_text()
+        return self.log_file.read_text()
 
     def get(self, path):
         """The HTTP status and the text; the status is None if nothing listens."""
@@ -93,20 +109,11 @@ class Daemon:
             return None, ""
 
     def metric(self, name, **labels):
-        """The sum of the series of slicd_NAME that have these labels; None if there are none."""
-        wanted = [line for line in self.get("/metrics")[1].splitlines() if f"slicd_{name}" in line]
-        values = [
-            sample.value
-            for family in text_string_to_metric_families("\n".join(wanted))
-            for sample in family.samples
-            if sample.name == f"slicd_{name}" and labels.items() <= sample.labels.items()
-        ]
-        return sum(values) if values else None
+        return total(self.get("/metrics")[1], name, **labels)
 
     def command(self, name, *words):
         return slicd(name, self.config, *words)
 
     def status(self):
-        done = self.command("status", "--json")
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
+        """What `slicd status --json` prints, without the cost of a process."""
+        return ask(self.state_dir, {"command": "status"})

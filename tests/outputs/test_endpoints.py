@@ -1,0 +1,48 @@
+import socket
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+
+import pytest
+
+from slicd.errors import SlicdError
+from slicd.outputs.endpoints import MAX_CONNECTIONS, Endpoints, Pages
+from tests.integration.waiting import free_port
+
+PAGES = Pages(metrics=lambda: [b"a 1\n", b"b 2\n"], unhealthy=lambda: None, unready=lambda: "no")
+
+
+@pytest.fixture
+def port():
+    port = free_port()
+    with closing(Endpoints(f"127.0.0.1:{port}", PAGES)):
+        yield port
+
+
+def get(port, path):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as link:
+        link.request("GET", path)
+        reply = link.getresponse()
+        return reply.status, reply.read()
+
+
+def test_the_three_pages(port):
+    assert get(port, "/metrics?x=1") == (200, b"a 1\nb 2\n")
+    assert get(port, "/healthz") == (200, b"ok\n")
+    assert get(port, "/readyz") == (503, b"no\n")
+    assert get(port, "/")[0] == 404
+
+
+def test_idle_clients_are_limited_and_lock_nobody_out(port):
+    with ExitStack() as stack:
+        address = ("127.0.0.1", port)
+        idle = [
+            stack.enter_context(socket.create_connection(address, 20))
+            for _ in range(MAX_CONNECTIONS + 1)
+        ]
+        assert get(port, "/healthz")[0] == 200
+        assert idle[0].recv(1) == b""
+
+
+def test_a_port_in_use_names_the_key(port):
+    with pytest.raises(SlicdError, match=r"already in use. Change metrics.listen"):
+        Endpoints(f"127.0.0.1:{port}", PAGES)
