@@ -66,13 +66,13 @@ def mark_missing(pairs: NDArray[np.float32]) -> None:
 
 
 @kernel
-def to_rectangular(pairs: NDArray[np.float32]) -> None:
-    """Turn magnitudes and radians into real and imaginary parts, in place.
+def to_rectangular(pairs: NDArray[np.float32], angle_step_rad: float) -> None:
+    """Turn magnitudes and angles into real and imaginary parts, in place.
 
     Polynomials vectorise, where the library's sine and cosine do not.
     """
     for index in range(len(pairs) // 2):
-        magnitude, angle = np.float64(pairs[2 * index]), np.float64(pairs[2 * index + 1])
+        magnitude, angle = np.float64(pairs[2 * index]), pairs[2 * index + 1] * angle_step_rad
         usable = (abs(magnitude) < np.inf) & (abs(angle) < _MAX_ANGLE_RAD)
         half_turns = np.rint(angle * (1 / np.pi))
         angle -= half_turns * np.pi

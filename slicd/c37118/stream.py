@@ -33,17 +33,27 @@ class _Group:
     is_polar: bool
     gain: NDArray[np.complex128] | None
 
-    def decode(self, buffer: Bytes, starts: Positions) -> NDArray[np.complex64]:
+    @property
+    def angle_step_rad(self) -> float:
+        return 1.0 if self.is_float else ANGLE_STEP_RAD
+
+    def pairs(self, buffer: Bytes, starts: Positions) -> NDArray[np.float32]:
+        """[frame, 2 x phasor], as sent."""
         if self.is_float:
-            pairs = gather.longs(buffer, starts, self.offsets).view(np.float32)
+            return gather.longs(buffer, starts, self.offsets).view(np.float32)
+        counts = gather.words(buffer, starts, self.offsets)
+        pairs = counts.view(np.int16).astype(np.float32)
+        pairs[pairs == MISSING_INTEGER] = np.nan
+        if self.is_polar:
+            pairs[:, 0::2] = counts[:, 0::2]  # a magnitude is unsigned
+        return pairs
+
+    def decode(self, buffer: Bytes, starts: Positions) -> NDArray[np.complex64]:
+        pairs = self.pairs(buffer, starts)
+        if self.is_polar:
+            gather.to_rectangular(pairs.reshape(-1), self.angle_step_rad)
         else:
-            counts = gather.words(buffer, starts, self.offsets)
-            pairs = counts.view(np.int16).astype(np.float32)
-            pairs[pairs == MISSING_INTEGER] = np.nan
-            if self.is_polar:
-                pairs[:, 0::2] = counts[:, 0::2]  # a magnitude is unsigned
-                pairs[:, 1::2] *= ANGLE_STEP_RAD
-        (gather.to_rectangular if self.is_polar else gather.mark_missing)(pairs.reshape(-1))
+            gather.mark_missing(pairs.reshape(-1))
         phasors = pairs.view(np.complex64)
         if self.gain is not None:
             with np.errstate(all="ignore"):
@@ -88,7 +98,7 @@ class Stream:
         self.confirmations = 0
         self.has_own_data = False  # its data comes from where its configuration came
         self.lacks_scale = bool((self.fields.scale == 0).any())
-        self._groups = _groups(self.fields)
+        self.groups = _groups(self.fields)
         self._announcing: NDArray[np.bool_] | None = None  # [station], STAT bit 10 as last seen
         self._doubted = np.zeros(len(config.stations), np.bool_)
         self._unsettled = True  # a station is announcing or doubted, or none has been seen yet
@@ -108,11 +118,11 @@ class Stream:
         time_us, flagged, bits = gather.times_and_flags(stamps, stat, self.config.time_base)
         if can_ask and (self._unsettled or bits & _CHANGE_BIT):
             flagged |= self._follow_change_bit(stat)
-        if len(self._groups) == 1:
-            phasors = self._groups[0].decode(buffer, starts)
+        if len(self.groups) == 1:
+            phasors = self.groups[0].decode(buffer, starts)
         else:
             phasors = np.empty((len(starts), len(self.layout.channels)), np.complex64)
-            for group in self._groups:
+            for group in self.groups:
                 phasors[:, group.columns] = group.decode(buffer, starts)
         batch = Batch(self.layout, time_us, phasors, flagged)
         return DataFrames(self, idcode, batch, stat, buffer, starts)
@@ -141,6 +151,25 @@ class DataFrames:
     stat: NDArray[np.uint16]  # [frame, station]
     buffer: Bytes
     starts: Positions  # in `buffer`, which the results of one `feed` share
+
+    def polar(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Magnitudes and radians by [frame, channel], without the rounding to complex64."""
+        magnitude, angle_rad = np.empty((2, *self.batch.phasors.shape))
+        with np.errstate(invalid="ignore"):
+            for group in self.stream.groups:
+                pairs = group.pairs(self.buffer, self.starts).astype(np.float64)
+                first, second = pairs[:, 0::2], pairs[:, 1::2]
+                if group.is_polar:
+                    second *= group.angle_step_rad
+                else:
+                    first, second = np.hypot(first, second), np.arctan2(second, first)
+                magnitude[:, group.columns], angle_rad[:, group.columns] = first, second
+            magnitude *= self.stream.fields.scale
+            angle_rad += np.pi * (magnitude < 0) - self.stream.fields.angle_rad
+            beyond = np.abs(angle_rad) > np.pi + ANGLE_STEP_RAD
+            angle_rad[beyond] = (angle_rad[beyond] + np.pi) % (2 * np.pi) - np.pi
+        missing = np.isnan(self.batch.phasors)
+        return np.where(missing, np.nan, np.abs(magnitude)), np.where(missing, np.nan, angle_rad)
 
     def time_flags(self) -> NDArray[np.uint8]:
         """[frame]: leap second bits and clock quality."""

@@ -1,18 +1,16 @@
 """What the commands that read files share: their options, progress bar and notes."""
 
 import contextlib
-import functools
-import inspect
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Option
 
+from slicd.cli.groups import option_group
 from slicd.cli.terminal import printable
 from slicd.errors import InputError
 from slicd.sources.options import (
@@ -29,57 +27,57 @@ if TYPE_CHECKING:
     from slicd.network import Network
 
 
-def _choice(values: object, text: str) -> object:
-    choices = StrEnum("Choice", {value: value for value in get_args(values)})  # type: ignore[misc]
-    return Annotated[choices | None, Option(help=text, case_sensitive=False)]
+def _one_of(values: object, text: str) -> Any:
+    return Option(metavar="|".join(get_args(values)), help=text)
 
 
-_OPTIONS = {
-    "angle_unit": _choice(AngleUnit, "Unit of a table's angles."),
-    "voltage_unit": _choice(VoltageUnit, "Unit of a table's voltages."),
-    "current_unit": _choice(CurrentUnit, "Unit of a table's currents."),
-    "voltage_basis": _choice(VoltageBasis, "A table's voltages: line to neutral, or line to line."),
-    "date_order": _choice(DateOrder, "Day or month first, in dates such as 01/02/2026."),
-    "rate": Annotated[
+def _chosen(option: str, text: str | None, values: object) -> Any:
+    choices = {value.lower(): value for value in get_args(values)}
+    if text is not None and text.lower() not in choices:
+        raise InputError(f"{option} must be {' or '.join(choices.values())}, not {text!r}")
+    return text and choices[text.lower()]
+
+
+def _read_options(
+    *,
+    angle_unit: Annotated[str | None, _one_of(AngleUnit, "Unit of a table's angles.")] = None,
+    voltage_unit: Annotated[str | None, _one_of(VoltageUnit, "Unit of a table's voltages.")] = None,
+    current_unit: Annotated[str | None, _one_of(CurrentUnit, "Unit of a table's currents.")] = None,
+    voltage_basis: Annotated[
+        str | None, _one_of(VoltageBasis, "A table's voltages: line to neutral, or line to line.")
+    ] = None,
+    date_order: Annotated[
+        str | None, _one_of(DateOrder, "Day or month first, in dates such as 01/02/2026.")
+    ] = None,
+    rate: Annotated[
         float | None, Option(metavar="N", help="Frames a second, where rows share a rounded time.")
-    ],
-    "start": Annotated[
+    ] = None,
+    start: Annotated[
         str | None, Option(metavar="ISO8601", help="Start of a table whose times have no date.")
-    ],
-    "encoding": Annotated[
+    ] = None,
+    encoding: Annotated[
         str | None, Option(metavar="NAME", help="Text encoding of a table, such as cp1252.")
-    ],
-}
-
-
-def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replaces the command's parameter `options: ReadOptions` with an option for each field."""
-
-    @functools.wraps(command)
-    def wrapper(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in _OPTIONS}
-        command(**arguments, options=_read_options(given))
-
-    own = inspect.signature(command).parameters.values()
-    parameters = [parameter for parameter in own if parameter.name != "options"] + [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-        for name, annotation in _OPTIONS.items()
-    ]
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
-
-
-def _read_options(given: dict[str, Any]) -> ReadOptions:
-    if given["rate"] is not None and not 0 < given["rate"] < math.inf:
+    ] = None,
+) -> ReadOptions:
+    if rate is not None and not 0 < rate < math.inf:
         raise InputError("--rate must be a number above 0")
-    if given["start"] is not None:
-        try:
-            given["start"] = datetime.fromisoformat(given["start"])
-        except ValueError:
-            raise InputError("--start must be a time such as 2026-01-31T14:00:00Z") from None
-    given |= {name: value.value for name, value in given.items() if isinstance(value, StrEnum)}
-    return ReadOptions(**given)
+    try:
+        first = None if start is None else datetime.fromisoformat(start)
+    except ValueError:
+        raise InputError("--start must be a time such as 2026-01-31T14:00:00Z") from None
+    return ReadOptions(
+        angle_unit=_chosen("--angle-unit", angle_unit, AngleUnit),
+        voltage_unit=_chosen("--voltage-unit", voltage_unit, VoltageUnit),
+        current_unit=_chosen("--current-unit", current_unit, CurrentUnit),
+        voltage_basis=_chosen("--voltage-basis", voltage_basis, VoltageBasis),
+        date_order=_chosen("--date-order", date_order, DateOrder),
+        rate=rate,
+        start=first,
+        encoding=encoding,
+    )
+
+
+with_read_options = option_group("options", _read_options)
 
 
 def note(text: str) -> None:

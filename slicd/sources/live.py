@@ -51,7 +51,7 @@ class LiveSource:
         self.tally = Tally(warn or partial(log.warning, "source %s: %s", source.name))
         self._source = source
         self._address = parse_url(source.url)
-        self._listening = source.listen or udp.is_group(self._address.host)
+        self._listening = source.listen or udp.is_only_local(self._address)
         self._idcode = 1 if source.idcode is None else source.idcode
         self._senders = Senders(
             source.name, self.tally, idcode=source.idcode, can_ask=not self._listening

@@ -12,6 +12,7 @@ from typing import Any
 from slicd.c37118.decode import ANY_IDCODE
 from slicd.c37118.frames import SYNC
 from slicd.c37118.tally import Tally
+from slicd.sources.address import Address
 
 _KERNEL_BUFFER_BYTES = 8 << 20  # Linux grants up to net.core.rmem_max
 _DATAGRAMS_A_TURN = 512  # before the rest of the loop gets its turn
@@ -118,6 +119,11 @@ def is_group(host: str) -> bool:
         return ipaddress.ip_address(host).is_multicast
     except ValueError:
         return False
+
+
+def is_only_local(address: Address) -> bool:
+    """Whether no peer can have this address, so that it can only be listened on."""
+    return address.scheme == "udp" and (address.host in ("0.0.0.0", "::") or is_group(address.host))
 
 
 def local_port(family: socket.AddressFamily, local: Any) -> Port:
