@@ -22,6 +22,7 @@ class Purpose(IntEnum):
     FEEDERS = 8
     SPIKES = 9
     FLOWS = 10
+    DRAWS = 11
 
 
 def generator(seed: int, purpose: Purpose, *index: int) -> np.random.Generator:

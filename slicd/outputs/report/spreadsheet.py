@@ -21,7 +21,7 @@ def inert(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def factors_csv(snapshot: Snapshot, network: Network) -> bytes:
+def factors_table(snapshot: Snapshot, network: Network) -> bytes:
     header = [
         "channel", "kind", "bus", "class", "magnitude", "magnitude_sd", "angle_deg", "angle_deg_sd",
         "ratio_error_percent", "class_used_percent", *_ABOUT,
@@ -42,7 +42,7 @@ def factors_csv(snapshot: Snapshot, network: Network) -> bytes:
     return _encode(header, rows)
 
 
-def lines_csv(snapshot: Snapshot, network: Network) -> bytes:
+def lines_table(snapshot: Snapshot, network: Network) -> bytes:
     header = ["line", "from_bus", "to_bus", "kv"]
     header += [name + suffix for name in _PARAMETERS for suffix in ("", "_sd")]
     header += ["database_r_pu", "database_x_pu", "database_b_pu", "frames", *_ABOUT]

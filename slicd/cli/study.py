@@ -1,0 +1,57 @@
+"""`slicd study`"""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from slicd.cli.counting import step_counter
+from slicd.cli.recordings import read_with_progress, with_read_options
+from slicd.sources.options import ReadOptions
+
+
+class Study(StrEnum):
+    methods = "methods"
+    paper = "paper"
+    noise = "noise"
+    classes = "classes"
+    comparison = "comparison"
+
+
+@with_read_options
+def study(
+    names: Annotated[
+        list[Study] | None,
+        Argument(metavar="[NAME]...", help=f"Any of {', '.join(Study)}. [default: all]"),
+    ] = None,
+    draws: Annotated[int, Option(min=1, max=100_000, help="Simulations for each row.")] = 24,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same tables.")] = 1,
+    halves: Annotated[
+        tuple[Path, Path] | None,
+        Option(metavar="CONFIG FILE", help="Test whether two halves of a recording agree."),
+    ] = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Measure the accuracy of both methods, and repeat the paper's studies. Prints Markdown."""
+    from slicd.config.loading import load_config
+    from slicd.planning.consistency import calibrate_halves, consistency
+    from slicd.planning.studies import Studies
+
+    if halves:
+        config, file = load_config(halves[0]), halves[1]
+        found = calibrate_halves(
+            config, lambda: read_with_progress([file], options, config.network)
+        )
+        _print(consistency(found, file.name))
+    with step_counter() as begin:
+        studies = Studies(draws, seed, begin)
+        for name in dict.fromkeys(names or (() if halves else Study)):
+            _print(getattr(studies, name)())
+
+
+def _print(blocks: Iterable[str]) -> None:
+    for block in blocks:
+        print(f"\n{block}", flush=True)

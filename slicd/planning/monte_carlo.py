@@ -1,0 +1,152 @@
+"""The paper's Algorithm 3: the mean error of `slic` with a lone voltage RQM at each place in turn.
+
+Every place sees the same draws of line parameters, load, noise and transformer errors, and the
+same error of the meter itself. So places are told apart by paired differences, which scatter far
+less than the scores do.
+
+Noise is relative and circular, so a draw is simulated once with perfect transformers, and their
+errors then scale its scatter matrices. Moving the meter changes only the lines that it is on.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slicd.config.classes import accuracy_class
+from slicd.config.settings import Slic
+from slicd.config.wiring import RQM_CLASS
+from slicd.estimate.propagate import propagate, traverse
+from slicd.estimate.quantize import quantize
+from slicd.estimate.tls import solve_theta
+from slicd.network import Network
+from slicd.simulate.chance import Purpose, generator
+from slicd.simulate.scenario import Scenario
+from slicd.simulate.simulation import Simulation, ratio_errors
+from slicd.windows.groups import PAIR, Complex, Groups, Real
+
+Advance = Callable[[], None]  # called after each step of some long work
+Begin = Callable[[str, int], Advance]  # told the title and the number of steps of such work
+
+_LINE_DRAWS_AT_ONCE = 20_000
+_MAX_SEED = 2**63
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Mean absolute relative errors in per cent, each [place, draw]. A factor's is complex."""
+
+    overall: Real  # r, x, b and the factors together: the paper's index
+    lines: Real
+    voltages: Real
+    currents: Real
+
+
+@dataclass(frozen=True)
+class _Draws:
+    parameters: Real  # [line, draw, 3]
+    scatter: Complex  # [line, draw, 4, 4], through perfect transformers
+    rho: Complex  # [pair, draw], likewise
+    errors: Complex  # [channel, draw]
+    meter_error: Complex  # [draw]
+
+
+def draw_scenario(scenario: Scenario, draw: int) -> Scenario:
+    seed = generator(scenario.seed, Purpose.DRAWS, draw).integers(_MAX_SEED)
+    return replace(scenario, seed=int(seed))
+
+
+def slic_errors(
+    island: Network,
+    places: Sequence[str],
+    scenario: Scenario,
+    settings: Slic,
+    draws: int,
+    advance: Advance = lambda: None,
+) -> Errors:
+    """`places` are VTs. Each draw lasts one pickup, and every channel must be a single phasor."""
+    groups = Groups(island)
+    at_once = max(_LINE_DRAWS_AT_ONCE // len(island.lines), 10)
+    parts = []
+    for first in range(0, draws, at_once):
+        drawn = _draw(groups, scenario, range(first, min(first + at_once, draws)), advance)
+        with np.errstate(all="ignore"):  # a line that carries nothing has no solution
+            parts.append(_score(groups, drawn, groups.columns(list(places)).tolist(), settings))
+    return Errors(*np.concatenate(parts, axis=-1))
+
+
+def _linked(groups: Groups) -> list[list[int]]:
+    """The two VTs of each line, and then of each pair at a bus."""
+    first = groups.start[: groups.of_kind(PAIR).stop]
+    ends: list[list[int]] = groups.channel_of[np.add.outer(first, np.arange(2))].tolist()
+    return ends
+
+
+def _draw(groups: Groups, scenario: Scenario, numbers: range, advance: Advance) -> _Draws:
+    channels = groups.channels
+    bases = np.array([channel.base for channel in channels])
+    limits = [channel.accuracy for channel in channels] + [accuracy_class(RQM_CLASS, "voltage")]
+    ratio_percent, angle_rad = np.array([(c.ratio_percent, c.angle_rad) for c in limits]).T
+    first, second = np.array(_linked(groups)[groups.line_count :], int).reshape(-1, 2).T
+    drawn = []
+    for number in numbers:
+        each = replace(draw_scenario(scenario, number), ratio_error=0)
+        simulation = Simulation(groups.network, each)
+        batch = simulation.batch(0, each.pickup_s)
+        values = batch.phasors[:, np.argsort(groups.columns(list(batch.layout.channels)))] / bases
+        of_lines = values[:, groups.line_channels].transpose(1, 2, 0)
+        product = (values[:, first] * values[:, second].conj()).sum(axis=0)
+        shares = generator(each.seed, Purpose.RATIO).uniform(-1, 1, (len(limits), 2))
+        drawn.append(
+            (
+                simulation.flows.mean_parameters(np.zeros(1)),
+                of_lines @ of_lines.conj().swapaxes(1, 2),
+                product / (np.abs(values[:, second]) ** 2).sum(axis=0),
+                ratio_errors(shares, ratio_percent, angle_rad),
+            )
+        )
+        advance()
+    parameters, scatter, rho, errors = (np.stack(a, axis=1) for a in zip(*drawn, strict=True))
+    return _Draws(parameters, scatter, rho, errors[:-1], errors[-1])
+
+
+def _score(groups: Groups, drawn: _Draws, places: Sequence[int], settings: Slic) -> Real:
+    """[figure, place, draw], in the order of the fields of Errors."""
+    steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
+    count, links = len(drawn.meter_error), _linked(groups)
+    first, second = np.array(links[groups.line_count :], int).reshape(-1, 2).T
+    vp, _, ip, iq = groups.line_channels.T
+    voltages, currents = np.flatnonzero(groups.is_voltage), np.concatenate([ip, iq])
+    known = groups.database != 0
+
+    def solve(lines: Sequence[int], errors: Complex) -> tuple[Real, Complex]:
+        """Each line's summed parameter error [line, draw], and its ratios [line, draw, 3]."""
+        gain = errors[groups.line_channels[lines]].swapaxes(1, 2)
+        scatter = gain[..., :, None] * drawn.scatter[lines] * gain.conj()[..., None, :]
+        # The count of frames sets only the error estimate, which is not used here.
+        theta, _ = solve_theta(scatter.reshape(-1, 4, 4), np.full(len(lines) * count, 3.0))
+        database = np.repeat(groups.database[lines], count, axis=0)
+        _, found, ratios = quantize(theta, database, steps, settings.bins)
+        off = _relative(found.reshape(-1, count, 3) / drawn.parameters[lines])
+        return (off * known[lines][:, None]).sum(axis=2), ratios.reshape(-1, count, 3)
+
+    usual_off, usual_ratios = solve(list(range(groups.line_count)), drawn.errors)
+    figures = np.empty((4, len(places), count))
+    sizes = np.array([[known.sum()], [len(voltages)], [len(currents)]])
+    for k, place in enumerate(places):
+        errors, off, ratios = drawn.errors.copy(), usual_off.copy(), usual_ratios.copy()
+        errors[place] = drawn.meter_error
+        own = np.flatnonzero((groups.line_channels == place).any(axis=1)).tolist()
+        off[own], ratios[own] = solve(own, errors)
+        ratio = np.concatenate([ratios[..., 0], drawn.rho * errors[first] / errors[second]])
+        factor = propagate(traverse(links, [place]), [place], ratio, len(errors))
+        factor[ip], factor[iq] = factor[vp] * ratios[..., 1], factor[vp] * ratios[..., 2]
+        left = _relative(factor * errors)
+        sums = np.array([part.sum(axis=0) for part in (off, left[voltages], left[currents])])
+        figures[:, k] = 100 * np.vstack([sums.sum(axis=0) / sizes.sum(), sums / sizes])
+    return figures
+
+
+def _relative(ratio: Complex | Real) -> Real:
+    """How far from 1. An estimate that failed, or is more than wholly wrong, counts as 1."""
+    return np.asarray(np.fmin(np.abs(ratio - 1), 1))
