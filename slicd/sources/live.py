@@ -68,6 +68,11 @@ class LiveSource:
     def rejected(self) -> Mapping[str, int]:
         return self.tally.rejected
 
+    @property
+    def silence_limit_s(self) -> float:
+        """The timeout, stretched for a stream whose frames are further apart."""
+        return max(self._source.timeout_s, 3 * self._period_s)
+
     def drain(self) -> list[Batch]:
         return [frames.batch for frames in self.drain_frames()]
 
@@ -186,7 +191,7 @@ class LiveSource:
             flowing, answered = self.frames > frames_before, self._received_bytes > bytes_at_start
             if connection and connection.failure:
                 return self._why_ended(connection.failure, answered)
-            limit_s = max(self._source.timeout_s, 3 * self._period_s)
+            limit_s = self.silence_limit_s
             new_bytes, bytes_before = self._received_bytes - bytes_before, self._received_bytes
             heard_s = now_s if new_bytes or self._full else heard_s
             silent_s = now_s - max(began_s, self.last_frame_monotonic or began_s)
@@ -199,7 +204,7 @@ class LiveSource:
 
             if send:
                 streams = self._senders.streams(_COMMANDS)
-                self._period_s = max((stream.config.period_s for stream in streams), default=0)
+                self._period_s = streams[0].config.period_s if streams else self._period_s
                 if command := dialogue.next_command(now_s, streams, flowing):
                     self._command(send, command)
                 if streams and dialogue.unanswered_s(now_s) > limit_s and not self._full:
