@@ -55,7 +55,7 @@ class Feed:
         silent = {}
         for settings, link in self._links.items():
             last_s = link.source.last_frame_monotonic
-            if now_s - (link.started_s if last_s is None else last_s) > settings.timeout_s:
+            if now_s - (link.started_s if last_s is None else last_s) > link.source.silence_limit_s:
                 silent[settings.name] = link.source.detail or "no data frames arrive"
             elif last_s is None:
                 return None
