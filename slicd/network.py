@@ -93,6 +93,11 @@ class Line:
         p, q = self.from_end, self.to_end
         return p.voltage, q.voltage, p.current, q.current
 
+    @property
+    def typical_b_pu(self) -> float:
+        """The charging of an overhead line of this reactance and a 300 ohm surge impedance."""
+        return abs(self.x_pu) * (self.base_ohm / 300) ** 2
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -109,6 +114,10 @@ class Network:
             for end in (line.from_end, line.to_end):
                 ends[end.bus].append(end)
         return dict(ends)
+
+    @cached_property
+    def has_voltage_rqm(self) -> bool:
+        return any(each.rqm and each.kind == "voltage" for each in self.channels.values())
 
     @cached_property
     def islands(self) -> tuple["Network", ...]:

@@ -1,0 +1,1 @@
+"""Change tests, and the life cycle of the alarms that they raise."""

@@ -1,0 +1,92 @@
+"""The `drift`, `clock` and `line_change` alarms: what has moved from the baseline."""
+
+from slicd.alarms import wording
+from slicd.alarms.causes import Cause, Causes, G
+from slicd.alarms.drift import Drift, DriftTracker
+from slicd.alarms.ledger import Condition, Ledger
+from slicd.result import Alarm, AlarmKind
+
+CHECK = "change"
+_PARAMETERS = ("resistance", "reactance", "charging")
+
+
+def _subjects(causes: Causes, drift: Drift) -> tuple[AlarmKind, tuple[str, ...], list[Cause]]:
+    """The kind of alarm, its subjects, and the rivals that are of another kind."""
+    suspects = (drift.cause, *drift.rivals)
+    kind: AlarmKind
+    if drift.cause.of_line:
+        kind, alike = "line_change", [c for c in suspects if c.family == "line"]
+    elif causes.is_clock(drift.cause, drift.change):
+        kind, alike = "clock", [c for c in suspects if c.family == "station"]
+    else:
+        kind, alike = (
+            "drift",
+            [c for c in suspects if c == drift.cause or c.family == "transformer"],
+        )
+    channels = causes.groups.network.channels
+    names = [channels[n].station if kind == "clock" else n for c in alike for n in c.names]
+    return kind, tuple(dict.fromkeys(names)), [c for c in suspects if c not in alike]
+
+
+def _describe(causes: Causes, cause: Cause) -> str:
+    if cause.of_line:
+        what = "corona on" if cause.family == "corona" else "a change in"
+        return f"{what} line {cause.names[0]}"
+    if cause.family == "station":
+        return f"the clock of {causes.groups.network.channels[cause.names[0]].station}"
+    return wording.listed(cause.names)
+
+
+def _condition(causes: Causes, drift: Drift, baseline_us: int) -> Condition:
+    kind, subjects, others = _subjects(causes, drift)
+    cause, change = drift.cause, drift.change
+    if drift.since_us is None:
+        when = f"It has crept there since the baseline of {wording.moment(baseline_us)}."
+    else:
+        when = f"It stepped at about {wording.moment(drift.since_us)}."
+    if kind == "line_change":
+        moved = [
+            f"its {_PARAMETERS[part]} by {100 * size:+.1f} %"
+            for part, size in zip(cause.parts, (change.real, change.imag), strict=False)
+            if part != G
+        ]
+        what = f"Line {subjects[0]} has changed {wording.listed(moved)} of the database value."
+        check = (
+            "Check for a switched series capacitor or line reactor, a new tap, work on the line, "
+            "or a hot joint."
+        )
+    elif kind == "clock":
+        what = f"All the channels of {subjects[0]} have turned {wording.skew(change.imag)}."
+        check = wording.CHECK_CLOCK
+    else:
+        verb = "reads" if len(cause.names) == 1 else "read"
+        what = f"{wording.listed(cause.names)} now {verb} {wording.reading(change)} against the baseline."
+        check = wording.what_to_check(causes.groups.network.channels[cause.names[0]], change)
+    own = 1 if kind != "drift" else len(cause.names)
+    instead = [*subjects[own:], *dict.fromkeys(_describe(causes, other) for other in others)]
+    if causes.balance_only[causes.index[cause]]:
+        instead.append("a current that is not listed at its bus")
+    doubt = f" The data cannot rule out {wording.listed(instead, 'or')} instead." if instead else ""
+    size = causes.excess(cause, change)
+    return Condition(kind, subjects, f"{what} {when}{doubt} {check}", size, drift.since_us)
+
+
+def review_changes(tracker: DriftTracker, ledger: Ledger, now_us: int) -> None:
+    causes, drifts = tracker.causes(), tracker.drifts()
+    clear_level = 1 - tracker.settings.deadband_percent / 100
+    conditions, held = [], set()
+    for drift in drifts:
+        excess = causes.excess(drift.cause, drift.change)
+        if excess * (1 - drift.sd / max(abs(drift.change), 1e-300)) > 1 and drift.seen:
+            rows = causes.groups_of(causes.index[drift.cause])
+            baseline_us = round(tracker.baseline.time_s[rows].max() * 1e6)
+            conditions.append(_condition(causes, drift, baseline_us))
+        elif excess > clear_level:
+            kind, subjects, _ = _subjects(causes, drift)
+            held |= {(kind, name) for name in subjects}
+
+    def settled(alarm: Alarm) -> bool:
+        unmoved = held.isdisjoint((alarm.kind, name) for name in alarm.subjects)
+        return unmoved and tracker.has_witness(alarm.subjects[0])
+
+    ledger.review(CHECK, now_us, conditions, settled)

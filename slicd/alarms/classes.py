@@ -1,0 +1,97 @@
+"""The `out_of_class` alarm, and `clock` where a station was wrong from the start."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+from slicd.alarms import wording
+from slicd.alarms.ledger import Condition, Ledger
+from slicd.estimate.joint.verdict import Verdict
+from slicd.network import Channel, Network
+from slicd.result import Alarm, ChannelResult
+
+CHECK = "class"
+_CLEARLY = 3.5  # deviations beyond the limit
+
+
+def _log_factor(result: ChannelResult) -> tuple[complex, complex]:
+    magnitude, angle = result.magnitude, result.angle_deg
+    value = complex(math.log(magnitude.value), math.radians(angle.value))
+    return value, complex((magnitude.sd or 0) / magnitude.value, math.radians(angle.sd or 0))
+
+
+def _excess(channel: Channel, value: complex, sd: complex, deviations: float) -> float:
+    """How many times its class's limit a factor is, at least."""
+    ratio = abs(math.expm1(-value.real)) - deviations * sd.real * math.exp(-value.real)
+    angle = abs(math.remainder(value.imag, math.tau)) - deviations * sd.imag
+    return max(100 * ratio / channel.accuracy.ratio_percent, angle / channel.accuracy.angle_rad)
+
+
+def _out_of_class(
+    channel: Channel, names: list[str], rivals: tuple[str, ...], value: complex, sd: complex
+) -> Condition:
+    value = complex(value.real, math.remainder(value.imag, math.tau))
+    accuracy = channel.accuracy
+    doubt = f" The data cannot rule out {wording.listed(rivals, 'or')} instead." if rivals else ""
+    message = (
+        f"{wording.listed(names)} {'reads' if len(names) == 1 else 'read'} "
+        f"{wording.reading(value, sd)} over the data in the window, beyond class {accuracy.name} "
+        f"({accuracy.ratio_percent:g} %, {accuracy.angle_minutes:.3g} minutes).{doubt} "
+        f"{wording.what_to_check(channel, value)}"
+    )
+    return Condition("out_of_class", (*names, *rivals), message, abs(value))
+
+
+def review_classes(
+    network: Network,
+    verdict: Verdict,
+    stepped: Mapping[str, complex],
+    excused: Collection[str],
+    deadband_percent: float,
+    ledger: Ledger,
+    now_us: int,
+) -> None:
+    """`stepped` is what each transformer's steps add to the verdict's log factor. `excused`
+    channels have moved from their baseline, which is an alarm of its own."""
+    conditions, inside = [], set()
+    moved_stations = {network.channels[name].station for name in excused}
+    for station, clock in verdict.clocks.items():
+        if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
+            others = wording.listed(clock.rivals, "or") if clock.rivals else ""
+            message = (
+                f"All the channels of {station} are {wording.skew(clock.value.imag)}, over the "
+                f"data in the window.{others and f' The data cannot rule out {others} instead.'} "
+                f"{wording.CHECK_CLOCK}"
+            )
+            conditions.append(
+                Condition("clock", (station, *clock.rivals), message, abs(clock.value))
+            )
+
+    twins = defaultdict(list)
+    for name, result in verdict.channels.items():
+        twins[result.same_as or name].append(name)
+    for name, names in twins.items():
+        result, channel = verdict.channels[name], network.channels[name]
+        if result.status == "no_data" or name in verdict.unreliable:
+            continue
+        value, sd = _log_factor(result)
+        rivals: tuple[str, ...] = ()
+        if blame := verdict.blamed.get(name):
+            sd, rivals = blame.sd, blame.rivals
+        if station_clock := verdict.clocks.get(channel.station):
+            value, sd = value - station_clock.value, sd + station_clock.sd
+        else:
+            inside.add(("clock", channel.station))
+        value += stepped.get(name, 0)
+        if _excess(channel, value, sd, _CLEARLY) > 1:
+            if not any(each in excused for each in (name, *rivals)):
+                conditions.append(_out_of_class(channel, names, rivals, value, sd))
+        elif _excess(channel, value, sd, _CLEARLY * (1 - deadband_percent / 100) / 2) < 1 and (
+            sd.real < channel.accuracy.ratio_percent / 100  # and not merely unknown
+        ):
+            inside.update(("out_of_class", each) for each in names)
+
+    def settled(alarm: Alarm) -> bool:
+        return all((alarm.kind, name) in inside for name in alarm.subjects)
+
+    ledger.review(CHECK, now_us, conditions, settled)

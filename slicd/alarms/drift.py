@@ -1,0 +1,226 @@
+"""Keeps the baseline, and how far each transformer, clock and line has moved from it.
+
+Steps are found as they happen and mended out of the data. Whatever then still differs from the
+baseline is a ramp. A cause's drift is the sum of its steps and its ramp. The baseline changes
+only when an operator accepts the present state.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slicd.alarms.causes import Cause, Causes
+from slicd.alarms.compare import compare
+from slicd.alarms.explain import Explanation, Finding
+from slicd.alarms.reference import Reference, learn_reference
+from slicd.alarms.steps import Shift, StepFinder
+from slicd.config.settings import Alarms
+from slicd.estimate.evidence import Evidence
+from slicd.windows.groups import PAIR, Groups, Index
+from slicd.windows.observe import Step, observe, without_strays
+from slicd.windows.slices import RECENT_SLICES, Slice
+
+_MAX_CONFIRM_S = 120.0
+_WORTH_KEEPING = 0.5  # of the alarm limit
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How far one cause is from the baseline."""
+
+    cause: Cause
+    change: complex
+    sd: float
+    rivals: tuple[Cause, ...]
+    since_us: int | None  # of its last step; None for a ramp
+    seen: bool = True  # the latest data bears on it
+
+
+class DriftTracker:
+    def __init__(self, groups: Groups, settings: Alarms) -> None:
+        self.groups, self.settings = groups, settings
+        self.baseline = Reference.empty(groups)
+        self.good_s = np.zeros(len(groups))  # towards each group's baseline
+        self.learn_from_us = 0
+        self.examined_us = 0
+        self.shifts: list[Shift] = []
+        self.ramps: dict[Cause, Finding] = {}
+        self.accepted_ramps: dict[str, complex] = {}  # by channel
+        self.armed = False  # a baseline has been learnt, now or before
+        self.witnessed = np.zeros(len(groups), np.bool_)  # groups that the latest test covered
+        self._causes: Causes | None = None
+
+    @property
+    def steps(self) -> list[Step]:
+        return [shift.step for shift in self.shifts]
+
+    @property
+    def expected(self) -> dict[str, complex]:
+        """Log factors by channel that ramps have added to what its class allowed."""
+        expected = defaultdict(complex, self.accepted_ramps)
+        for cause, ramp in self.ramps.items():
+            for name in () if cause.of_line or ramp.rivals else cause.names:
+                expected[name] += ramp.change
+        return dict(expected)
+
+    def causes(self, same_as: Index | None = None) -> Causes:
+        if same_as is None:
+            same_as = self._causes.same_as if self._causes else np.arange(len(self.groups.channels))
+        if self._causes is None or not np.array_equal(self._causes.same_as, same_as):
+            self._causes = Causes(self.groups, same_as, self.settings)
+        return self._causes
+
+    def find_steps(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> bool:
+        """Whether there were new ones, so that the evidence must be gathered again."""
+        causes = self.causes(evidence.seen.same_as)
+        confirm_us = round(min(self.settings.on_delay_s, _MAX_CONFIRM_S) * 1e6)
+        examined_us = min(self.examined_us or now_us, now_us) - max(confirm_us, 30_000_000)
+        finder = StepFinder(causes, slices, evidence.start.factors, now_us, examined_us, confirm_us)
+        new = finder.find(self.shifts)
+        self.shifts += [replace(shift, accepted=not self.armed) for shift in new]
+        return bool(new)
+
+    def update(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> None:
+        self._learn_baseline(slices, evidence)
+        self._fold_old_steps(slices[0].start_us)
+        self.examined_us = now_us
+        if not self.baseline.known.any():
+            self.witnessed = slices[-1].frames > 0
+            return
+        causes = self.causes(evidence.seen.same_as)
+        seen = without_strays(
+            self.groups, observe(self.groups, slices[-RECENT_SLICES:], self.steps)
+        )
+        seen.frames[np.count_nonzero(seen.frames, axis=1) < 3] = 0
+        comparison = compare(causes, self.baseline, seen.means, seen.frames, seen.time_s, slow=True)
+        explanation = Explanation(comparison, {*self.ramps, *(s.cause for s in self.shifts)})
+        self.witnessed = (
+            comparison.tested & ~explanation.set_aside & seen.frames[:, -3:].any(axis=1)
+        )
+        self._update_ramps(causes, explanation)
+
+    def drifts(self) -> list[Drift]:
+        causes, found = self.causes(), {}
+        for shift in self.shifts:
+            if not shift.accepted and not shift.cause.of_line:  # a line's shows as a ramp too
+                change = shift.change + (found[shift.cause].change if shift.cause in found else 0)
+                found[shift.cause] = Drift(
+                    shift.cause, change, shift.sd, shift.rivals, shift.since_us
+                )
+        for cause, ramp in self.ramps.items():
+            if (step := found.get(cause)) is not None:
+                found[cause] = replace(step, change=step.change + ramp.change, sd=ramp.sd)
+            else:
+                own = (
+                    s.since_us
+                    for s in self.shifts
+                    if s.cause.names == cause.names and not s.accepted
+                )
+                found[cause] = Drift(
+                    cause, ramp.change, ramp.sd, ramp.rivals, max(own, default=None)
+                )
+        return [
+            replace(drift, change=_wrapped(drift), seen=self.has_witness(*cause.names))
+            for cause, drift in found.items()
+            if cause in causes.index
+        ]
+
+    def has_witness(self, *names: str) -> bool:
+        """Whether the latest test had data on any of these lines, channels or stations."""
+        rows = [g for name in names for g in self.groups.concerning.get(name, ())]
+        return bool((self.witnessed[rows] & (self.groups.kind[rows] != PAIR)).any())
+
+    def accept(self, names: Collection[str] | None) -> None:
+        """Makes the present state of these channels and lines, or of all, the baseline."""
+
+        def chosen(cause: Cause, rivals: tuple[Cause, ...]) -> bool:
+            return names is None or any(n in names for each in (cause, *rivals) for n in each.names)
+
+        self.shifts = [
+            replace(shift, accepted=shift.accepted or chosen(shift.cause, shift.rivals))
+            for shift in self.shifts
+        ]
+        for cause, ramp in list(self.ramps.items()):
+            if chosen(cause, ramp.rivals):
+                del self.ramps[cause]
+                added = self.causes().law_change(cause, ramp.change, self.baseline.law)
+                self.baseline = replace(self.baseline, law=self.baseline.law + added)
+                for name in () if cause.of_line or ramp.rivals else cause.names:
+                    self.accepted_ramps[name] = self.accepted_ramps.get(name, 0) + ramp.change
+        if names is None:
+            self.baseline, self.learn_from_us = Reference.empty(self.groups), self.examined_us
+            self.good_s = np.zeros(len(self.groups))
+
+    def shift_time(self, by_us: int) -> None:
+        self.learn_from_us += by_us
+        self.examined_us += by_us
+        self.baseline = replace(self.baseline, time_s=self.baseline.time_s + by_us / 1e6)
+        self.shifts = [
+            replace(
+                shift,
+                last_before_us=shift.last_before_us + by_us,
+                first_after_us=shift.first_after_us + by_us,
+                since_us=shift.since_us + by_us,
+            )
+            for shift in self.shifts
+        ]
+
+    def _learn_baseline(self, slices: Sequence[Slice], evidence: Evidence) -> None:
+        if self.baseline.known.all():
+            return
+        start_us, end_us = np.array([(each.start_us, each.end_us) for each in slices]).T
+        period_us = np.median(start_us[1:] - end_us[:-1]) if len(slices) > 1 else 0
+        fresh_us = np.maximum(end_us + period_us - np.maximum(start_us, self.examined_us), 0)
+        for k in np.flatnonzero(end_us >= self.examined_us):
+            self.good_s = self.good_s + (slices[k].frames > 0) * fresh_us[k] / 1e6
+        seen = evidence.seen
+        frames = seen.frames * (seen.start_us >= self.learn_from_us)
+        ready = (self.good_s >= 0.999 * self.settings.baseline_after_s) & ~self.baseline.known
+        ready &= frames.any(axis=1) & ~evidence.start.lawless
+        if ready.any():
+            groups, factors = self.groups, evidence.start.factors
+            learnt = learn_reference(groups, seen.means, frames, seen.time_s, factors)
+            # A ramp that is already known stays a ramp in a group that joins late.
+            for cause, ramp in self.ramps.items():
+                learnt.law[:] += self.causes().law_change(cause, -ramp.change, learnt.law)
+            rows = np.flatnonzero(ready & learnt.known)
+            self.baseline = self.baseline.with_groups(groups.size, rows, learnt, groups.size, rows)
+            self.armed |= bool(len(rows))
+
+    def _update_ramps(self, causes: Causes, explanation: Explanation) -> None:
+        found = {f.cause: f for f in explanation.findings if f.cause.family != "corona"}
+        explained = np.zeros(len(self.groups), np.bool_)
+        for finding in explanation.findings:
+            explained[causes.groups_of(causes.index[finding.cause])] = True
+        for cause, ramp in self.ramps.items():
+            now = explanation.alone(cause)
+            if cause in found or (now and explained[causes.groups_of(causes.index[cause])].any()):
+                continue
+            # Data that is lost, or at a load that the baseline never saw, says nothing new.
+            unsure = now is None or abs(now.change - ramp.change) < 3 * now.sd
+            found[cause] = ramp if now is None or unsure else replace(now, rivals=ramp.rivals)
+        self.ramps = {
+            cause: finding
+            for cause, finding in found.items()
+            if causes.excess(cause, finding.change) > _WORTH_KEEPING
+        }
+
+    def _fold_old_steps(self, oldest_us: int) -> None:
+        """Steps from before the window need no times of their own, so each cause keeps one."""
+        kept: dict[object, Shift] = {}
+        for i, shift in enumerate(self.shifts):
+            if shift.first_after_us > oldest_us:
+                kept[i] = shift
+            elif (earlier := kept.get(key := (shift.cause, shift.accepted))) is None:
+                kept[key] = shift
+            else:
+                kept[key] = replace(shift, change=earlier.change + shift.change)
+        self.shifts = list(kept.values())
+
+
+def _wrapped(drift: Drift) -> complex:
+    if drift.cause.of_line:
+        return drift.change
+    return complex(drift.change.real, np.angle(np.exp(1j * drift.change.imag)))

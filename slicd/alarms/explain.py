@@ -1,0 +1,166 @@
+"""Finds the fewest causes that explain a comparison, and who else each of them might be."""
+
+import cmath
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from slicd.alarms.causes import Cause
+from slicd.alarms.compare import Comparison
+from slicd.windows.groups import BALANCE, LINE, PAIR, Index, Mask, Real
+
+_SIGNIFICANT = 42.0  # chi-square beyond the cause's penalty; noise gets there once in 10^11
+_CANDIDATE = 15.0
+_QUIET = 8.0  # no cause can be significant while every group is below this
+_TIE = 12.0  # causes this close in chi-square cannot be told apart
+_KNOWN_BONUS = 8.0  # a cause that has moved before is the likelier to have moved again
+_SPLIT_PENALTY = 16.0
+_MAX_CLUSTER = 300
+_MAX_FINDINGS = 12
+_MAX_CORONA = 0.06  # of b; the worst weather
+_MAX_UNCHECKED = 0.2  # a larger change seen by a balance alone is switching, not drift
+
+
+@dataclass(frozen=True)
+class Finding:
+    cause: Cause
+    change: complex  # a factor's log, or a line's two relative changes
+    sd: float
+    score: float
+    rivals: tuple[Cause, ...] = ()
+    cluster: int = 0  # findings in different clusters do not affect each other
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """Dense, for a few causes with two columns each."""
+
+    gram: Real
+    pull: Real
+
+    def given(self, chosen: Collection[int]) -> "_Equations":
+        if not chosen:
+            return self
+        at = np.array([[2 * h, 2 * h + 1] for h in chosen]).ravel()
+        through = self.gram[:, at] @ np.linalg.pinv(self.gram[np.ix_(at, at)], rcond=1e-12)
+        return _Equations(self.gram - through @ self.gram[at], self.pull - through @ self.pull[at])
+
+
+def _solve_each(a: Real, b: Real, c: Real, pull: Real) -> tuple[Real, Real, Real]:
+    """For each cause alone, with gram [[a, b], [b, c]]: its sizes, their deviation, its gain."""
+    one_size = c == 0
+    a, c = np.maximum(a, 0) * (1 + 1e-9) + 0.25, np.maximum(c, 0) * (1 + 1e-9) + 0.25
+    determinant = np.maximum(a * c - b * b, 0.06)
+    p, q = pull[::2], pull[1::2]
+    sizes = np.stack([c * p - b * q, a * q - b * p], axis=1) / determinant[:, None]
+    sd = np.sqrt(np.where(one_size, c, np.maximum(a, c)) / determinant)
+    return sizes, sd, sizes[:, 0] * p + sizes[:, 1] * q
+
+
+def _as_change(cause: Cause, sizes: Real) -> complex:
+    change = complex(*sizes)
+    return change if cause.of_line else cmath.log(1 + change or 1e-9)
+
+
+class Explanation:
+    def __init__(self, comparison: Comparison, known: Collection[Cause] = ()) -> None:
+        self._comparison, self._causes = comparison, comparison.causes
+        causes = self._causes
+        self.set_aside = np.zeros(len(causes.groups), np.bool_)  # groups that changed on their own
+        self.findings: list[Finding] = []
+        self._penalty = causes.penalty.copy()
+        self._penalty[[causes.index[c] for c in known if c in causes.index]] -= _KNOWN_BONUS
+        self._solved = False
+        if comparison.alone.max() > _QUIET:
+            self._solve()
+            self.set_aside = self._switched()
+            if self.set_aside.any():
+                self._solve()
+            self._search()
+
+    def alone(self, cause: Cause) -> Finding | None:
+        """The estimate of one cause with no other allowed for; None if no data bears on it."""
+        h = self._causes.index.get(cause)
+        if not self._solved:
+            self._solve()
+        if h is None or not self._checked[h]:
+            return None
+        change = _as_change(cause, self._sizes[h])
+        return Finding(cause, change, float(self._sd[h]), float(self._gain[h]))
+
+    def _solve(self) -> None:
+        causes, groups = self._causes, self._causes.groups
+        self._gram, self._pull = self._comparison.equations(self.set_aside)
+        main, beside = self._gram.diagonal(), self._gram.diagonal(1)
+        self._sizes, self._sd, self._gain = _solve_each(
+            main[::2], beside[::2], main[1::2], self._pull
+        )
+        # Pairs alone cannot tell a VT from a split bus.
+        witnesses = self._comparison.tested & ~self.set_aside & (groups.kind != PAIR)
+        self._checked = causes.touches @ witnesses.astype(float) > 0
+        self._solved = True
+
+    def _switched(self) -> Mask:
+        """Buses whose voltages or currents parted in a way that no instrument explains."""
+        causes, groups, alone = self._causes, self._causes.groups, self._comparison.alone
+        plausible = self._checked & ~(
+            causes.balance_only & (np.hypot(*self._sizes.T) > _MAX_UNCHECKED)
+        )
+        best = (causes.touches.T * (self._gain * plausible)).max(axis=1).toarray()
+        set_aside = np.zeros(len(groups), np.bool_)
+        hot = np.flatnonzero((alone > _CANDIDATE) & (groups.kind != LINE))
+        for kind, bus in {(groups.all[g].kind, groups.all[g].name) for g in hot.tolist()}:
+            rows = groups.at_bus[kind, bus]
+            # Two faulty instruments at one bus are rarer than a split; a lone one explains it all.
+            limit = 0.5 if kind == BALANCE else 0.9
+            set_aside[rows] = limit * alone[rows].sum() - _SPLIT_PENALTY > best[rows].max()
+        return set_aside
+
+    def _search(self) -> None:
+        candidates = np.flatnonzero((self._gain > _CANDIDATE) & self._checked)
+        touches = self._causes.touches[candidates]
+        count, label = connected_components(touches @ touches.T, directed=False)
+        for cluster in range(count):
+            members = candidates[label == cluster]
+            if self._gain[members].max() > _SIGNIFICANT:
+                members = members[np.argsort(-self._gain[members], kind="stable")[:_MAX_CLUSTER]]
+                self._explain_cluster(members, cluster)
+
+    def _explain_cluster(self, members: Index, cluster: int) -> None:
+        columns = np.stack([2 * members, 2 * members + 1], axis=1).ravel()
+        whole = _Equations(self._gram[columns][:, columns].toarray(), self._pull[columns])
+        causes = [self._causes.all[h] for h in members]
+        is_corona = np.array([cause.family == "corona" for cause in causes])
+
+        def rank(others: list[int]) -> tuple[Real, Real, Real]:
+            left = whole.given(others)
+            main, beside = left.gram.diagonal(), left.gram.diagonal(1)
+            sizes, sd, gain = _solve_each(main[::2], beside[::2], main[1::2], left.pull)
+            gain[is_corona & (np.abs(sizes[:, 0]) > _MAX_CORONA)] = 0
+            gain[others] = 0
+            return sizes, sd, gain - self._penalty[members]
+
+        chosen: list[int] = []
+        while len(chosen) < _MAX_FINDINGS and (score := rank(chosen)[2]).max() > _SIGNIFICANT:
+            chosen.append(int(score.argmax()))
+        for h in list(chosen):  # an early choice may not be the best, or needed, beside later ones
+            chosen.remove(h)
+            if (score := rank(chosen)[2]).max() > _SIGNIFICANT:
+                chosen.append(int(score.argmax()))
+        for h in chosen:
+            sizes, sd, score = rank([other for other in chosen if other != h])
+            close = [
+                j for j in np.argsort(-score).tolist() if j != h and score[j] > score[h] - _TIE
+            ]
+            rivals = tuple(causes[j] for j in close if not _contains(causes[j], causes[h]))
+            change = _as_change(causes[h], sizes[h])
+            self.findings.append(
+                Finding(causes[h], change, float(sd[h]), float(score[h]), rivals, cluster)
+            )
+
+
+def _contains(larger: Cause, smaller: Cause) -> bool:
+    """A set that holds the suspect, and fits no better, is no separate suspect."""
+    return set(smaller.names) <= set(larger.names)

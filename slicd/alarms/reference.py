@@ -1,0 +1,117 @@
+"""How each group behaved over some stretch of good data: the yardstick of the change tests.
+
+A reference is the group's law with its coefficients fitted freely to that data. It is exact
+where the load has been, and its covariance says how little it knows elsewhere. No absolute
+factor enters, which is why a change shows at a far smaller size than a factor is known to.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from slicd.estimate.forms import by_row, diagonal, mean_scatter, persistence, shares, term_power
+from slicd.estimate.priors import WALK_PER_S
+from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real, spans
+
+MIN_POINTS = 6
+_FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
+_MAX_HEATING_SD = 0.15
+
+
+@dataclass(frozen=True)
+class Reference:
+    law: Complex  # [member, row]
+    covariance: Complex  # [packed, row], of the conjugated coefficients
+    noise: Real  # [group, row]: a long mean of n frames has this variance over n
+    time_s: Real  # [group]: the middle of its data
+    known: Mask  # [group]
+
+    @classmethod
+    def empty(cls, groups: Groups) -> "Reference":
+        return cls(
+            np.zeros((len(groups.channel_of), 2), np.complex128),
+            np.zeros((groups.sum_start[-1], 2), np.complex128),
+            np.ones((len(groups), 2)),
+            np.zeros(len(groups)),
+            np.zeros(len(groups), np.bool_),
+        )
+
+    def with_groups(
+        self, size: Index, rows: Index, other: "Reference", other_size: Index, other_rows: Index
+    ) -> "Reference":
+        """A copy in which these groups are the other's. `size` counts each group's members."""
+        arrays = [getattr(self, field.name).copy() for field in fields(self)]
+        for array, field, power in zip(arrays, fields(self), (1, 2, 0, 0, 0), strict=True):
+            into, out_of = (
+                spans(np.cumulative_sum(sizes**power, include_initial=True), chosen)
+                for sizes, chosen in ((size, rows), (other_size, other_rows))
+            )
+            array[into] = getattr(other, field.name)[out_of]
+        return Reference(*arrays)
+
+
+def heating_variance(elapsed_s: Real) -> Real:
+    """Of the change in log r over this long."""
+    return np.minimum(WALK_PER_S * np.abs(elapsed_s), _MAX_HEATING_SD**2)
+
+
+def mean_time(frames: Real, time_s: Real) -> tuple[Real, Real]:
+    """[group]: the middle of its points, and their spread about it."""
+    weights, since_s = shares(frames), time_s - time_s[0]
+    middle_s = weights @ since_s
+    return time_s[0] + middle_s, np.sqrt(np.maximum(weights @ since_s**2 - middle_s**2, 0))
+
+
+def least_noise(
+    groups: Groups, block: Block, law: Complex, scatter: Complex, spread_s: Real
+) -> Real:
+    """[group, row]: what averaging cannot remove from a mean residual.
+
+    Heating is a trend that can follow the load, so a fit would take it for a slope unless it is
+    counted as noise that never averages down.
+    """
+    power = term_power(law, scatter)
+    noise = _FLOOR * power.sum(axis=-1) + 1e-14
+    if block.kind == LINE:
+        r, x, _ = groups.database.T
+        drop = 2 * power[:, 0, 2:].sum(axis=-1) * r**2 / (r**2 + x**2)
+        noise[:, 0] += drop * heating_variance(spread_s) / 2
+    return np.asarray(noise)
+
+
+def residual_noise(residual: Complex, frames: Real, fitted: int) -> Real:
+    """[group, row] from residuals [group, row, point], allowing for correlated neighbours."""
+    count = np.count_nonzero(frames, axis=1)[:, None].astype(float)
+    scaled = residual * np.sqrt(frames)[:, None]
+    square = (scaled.real**2 + scaled.imag**2).sum(axis=-1) + 1e-300
+    correlation = (scaled[..., 1:] * scaled[..., :-1].conj()).real.sum(axis=-1) / square
+    return np.asarray(square / np.maximum(count - fitted - 1, 1) * persistence(correlation, count))
+
+
+def _fit(scatter: Complex, noise: Real, law: Complex, doubt: Real) -> tuple[Complex, Complex]:
+    covariance = np.linalg.inv(scatter / noise[..., None, None] + diagonal(1 / doubt))
+    misfit = scatter @ law.conj()[..., None] / noise[..., None, None]
+    return law - (covariance @ misfit)[..., 0].conj(), covariance
+
+
+def learn_reference(
+    groups: Groups, means: Complex, frames: Real, time_s: Real, factors: Complex
+) -> Reference:
+    """From the points that have frames. `factors` [channel] mend gross errors."""
+    reference = Reference.empty(groups)
+    reference.known[:] = np.count_nonzero(frames, axis=1) >= MIN_POINTS
+    reference.time_s[:], spread_s = mean_time(frames, time_s)
+    for block in groups.blocks:
+        factor = factors[groups.channel_of[block.members]][:, None]
+        law = by_row(block, groups.database_law) * factor
+        doubt = by_row(block, groups.ordinary_doubt) * np.abs(factor) ** 2 + 1e-14
+        scatter, counts = mean_scatter(block, means, frames), frames[block.groups]
+        least = least_noise(groups, block, law, scatter, spread_s[block.groups])
+        rough = _fit(scatter, least / 4, law, doubt)[0]
+        noise = residual_noise(rough @ means[block.members], counts, fitted=2)
+        total = np.maximum(counts.sum(axis=1), 1)[:, None]
+        law, covariance = _fit(scatter, least + noise / total, law, doubt)
+        reference.law[block.members, : block.rows] = law.swapaxes(1, 2)
+        reference.covariance[block.packed, : block.rows] = np.moveaxis(covariance, 1, -1)
+        reference.noise[block.groups, : block.rows] = noise
+    return reference

@@ -1,0 +1,156 @@
+"""Finds steps: the last minute or so against the minutes before it.
+
+Over so short a time a conductor barely warms and the load barely moves, so this test is much
+sharper than the one against the baseline, and it tells when the change came.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slicd.alarms.causes import Cause, Causes
+from slicd.alarms.compare import compare
+from slicd.alarms.explain import Explanation, Finding
+from slicd.alarms.reference import Reference, learn_reference
+from slicd.windows.groups import Complex, Index, Mask, Real
+from slicd.windows.observe import Observations, Step, observe, without_strays
+from slicd.windows.slices import Slice
+
+_LOOK_BACK = 56  # slices
+_REFERENCE_POINTS = 24
+_WORTH_A_CUT = 1 / 3  # of the alarm limit
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A step and its cause."""
+
+    cause: Cause
+    change: complex
+    sd: float
+    rivals: tuple[Cause, ...]
+    last_before_us: int
+    first_after_us: int
+    since_us: int
+    accepted: bool = False  # part of the baseline
+
+    @property
+    def step(self) -> Step:
+        times = self.last_before_us, self.first_after_us
+        if self.cause.of_line:
+            return Step(*times, {}, self.cause.names[0])
+        return Step(*times, dict.fromkeys(self.cause.names, self.change))
+
+
+@dataclass(frozen=True)
+class StepFinder:
+    causes: Causes
+    slices: Sequence[Slice]
+    factors: Complex  # [channel]: gross errors, as they were before any step
+    now_us: int
+    examined_us: int  # no step that began before this is left to find
+    confirm_us: int  # how long a step must have lasted
+
+    def find(self, earlier: Sequence[Shift]) -> list[Shift]:
+        """The steps that are not among these."""
+        found: list[Shift] = []
+        for _ in range(_ROUNDS):
+            shifts = [*earlier, *found]
+            seen = self._observe(shifts)
+            guard = int(seen.end_us.searchsorted(self.examined_us))
+            first = int(seen.end_us.searchsorted(self.now_us - self.confirm_us))
+            first = min(first, len(seen.end_us) - 2)
+            known = {shift.cause for shift in shifts}
+            reference, explanation = self._test(seen, min(guard, first), first, known)
+            # A large step leaves false traces around it until it is mended, so one at a time.
+            leading = {f.cluster: f for f in sorted(explanation.findings, key=lambda f: f.score)}
+            timed = [
+                self._timed(finding, seen, reference)
+                for finding in leading.values()
+                if self.causes.excess(finding.cause, finding.change) > _WORTH_A_CUT
+            ]
+            new = [shift for shift in timed if shift]
+            if not new:
+                break
+            found += self._measured(new, shifts)
+        return found
+
+    def _observe(self, shifts: Sequence[Shift]) -> Observations:
+        steps = [shift.step for shift in shifts]
+        return observe(self.causes.groups, self.slices[-_LOOK_BACK:], steps)
+
+    def _test(
+        self, seen: Observations, before: int | Index, after: int | Index, known: Collection[Cause]
+    ) -> tuple[Reference, Explanation]:
+        """Points from `after` on against those up to `before`; either may differ by group."""
+        groups, point = self.causes.groups, np.arange(len(seen.end_us))
+        frames = seen.frames * (point < np.reshape(before, (-1, 1)))
+        frames *= np.cumsum(frames[:, ::-1] > 0, axis=1)[:, ::-1] <= _REFERENCE_POINTS
+        frames = without_strays(groups, replace(seen, frames=frames)).frames
+        reference = learn_reference(groups, seen.means, frames, seen.time_s, self.factors)
+        frames = seen.frames * (point >= np.reshape(after, (-1, 1)))
+        comparison = compare(self.causes, reference, seen.means, frames, seen.time_s, slow=False)
+        return reference, Explanation(comparison, known)
+
+    def _timed(self, finding: Finding, seen: Observations, reference: Reference) -> Shift | None:
+        """The finding with its onset, if it is a step that has lasted."""
+        share, weight = _progress(self.causes, finding, seen, reference)
+        points = np.flatnonzero(weight)
+        share, weight = share[points], weight[points]
+        if len(points) < 4:
+            return None
+        before, moved = np.cumsum(weight)[:-1], np.cumsum(weight * share)[:-1]
+        after, rest = weight.sum() - before, weight @ share - moved
+        contrast = (rest / after - moved / before) / np.sqrt(1 / before + 1 / after)
+        k = 1 + int(contrast.argmax())
+        low, high = np.median(share[:k]), np.median(share[k:])
+        off: Mask = np.abs(share - np.where(np.arange(len(share)) < k, low, high)) > np.maximum(
+            0.1 * (high - low), 3 / np.sqrt(weight)
+        )
+        since_us = int(seen.start_us[points[k]])
+        lasting = np.all(share[k + 1 :] > (low + high) / 2 - 2 / np.sqrt(weight[k + 1 :]))
+        if k < 2 or k + 2 > len(points) or self.now_us - since_us < self.confirm_us or not lasting:
+            return None
+        last_before_us = int(seen.end_us[points[k - 1 - off[k - 1]]])
+        first_after_us = int(seen.start_us[points[k + off[k]]])
+        cause, change, sd, rivals = finding.cause, finding.change, finding.sd, finding.rivals
+        return Shift(cause, change, sd, rivals, last_before_us, first_after_us, since_us)
+
+    def _measured(self, new: list[Shift], earlier: list[Shift]) -> list[Shift]:
+        """Sizes from all the data on either side of each onset, with the first estimate mended."""
+        for _ in range(2):
+            seen = self._observe([*earlier, *(s for s in new if not s.cause.of_line)])
+            before = np.zeros(len(seen.frames), np.int64)
+            after = np.full(len(seen.frames), len(seen.end_us))
+            for shift in new:
+                rows = self.causes.groups_of(self.causes.index[shift.cause])
+                before[rows] = seen.end_us.searchsorted(shift.last_before_us, "right")
+                after[rows] = seen.start_us.searchsorted(shift.first_after_us)
+            explanation = self._test(seen, before, after, ())[1]
+            for i, shift in enumerate(new):
+                if left := explanation.alone(shift.cause):
+                    change = left.change + (0 if shift.cause.of_line else shift.change)
+                    new[i] = replace(shift, change=change, sd=left.sd)
+        return new
+
+
+def _progress(
+    causes: Causes, finding: Finding, seen: Observations, reference: Reference
+) -> tuple[Real, Real]:
+    """[point]: how much of the change each shows, and the precision of that."""
+    groups = causes.groups
+    added = causes.law_change(finding.cause, finding.change, reference.law)
+    moved, weight = np.zeros(len(seen.end_us)), np.zeros(len(seen.end_us))
+    for g in causes.groups_of(causes.index[finding.cause]):
+        if reference.known[g]:
+            members, rows = slice(groups.start[g], groups.start[g + 1]), groups.rows[g]
+            residual = reference.law[members, :rows].T @ seen.means[members]
+            signature = added[members, :rows].T @ seen.means[members]
+            # The reference drifts out of true away from its own data, by more than its noise.
+            variance = reference.noise[g, :rows, None] / np.maximum(seen.frames[g], 1) + 2e-5**2
+            precision = 2 * (seen.frames[g] > 0) / variance
+            moved -= (precision * (residual * signature.conj()).real).sum(axis=0)
+            weight += (precision * np.abs(signature) ** 2).sum(axis=0)
+    return moved / np.maximum(weight, 1e-300), weight

@@ -1,0 +1,70 @@
+"""Phrases that alarm messages share."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+from slicd.network import Channel
+from slicd.result import format_time
+
+_NAMED = 6
+
+
+def listed(names: Sequence[str], joint: str = "and") -> str:
+    if len(names) > _NAMED:
+        return f"{', '.join(names[: _NAMED - 1])} {joint} {len(names) - _NAMED + 1} more"
+    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def moment(time_us: int) -> str:
+    return format_time(time_us)[:19] + "Z"
+
+
+def reading(log_factor: complex, log_sd: complex = 0) -> str:
+    """How a channel with this correction factor reads, leaving out a part that is negligible."""
+    gain = cmath.exp(-log_factor)
+    percent, degrees = 100 * (abs(gain) - 1), math.degrees(cmath.phase(gain))
+    parts = []
+    if abs(log_factor.real) > abs(log_factor.imag) / 5:
+        spread = f" (sd {100 * abs(gain) * log_sd.real:.1g})" if log_sd else ""
+        parts.append(f"{abs(percent):.2f} %{spread} {'high' if percent > 0 else 'low'}")
+    if abs(log_factor.imag) >= abs(log_factor.real) / 5:
+        spread = f" (sd {math.degrees(log_sd.imag):.1g})" if log_sd else ""
+        parts.append(f"{abs(degrees):.2f} degrees{spread} {'ahead' if degrees > 0 else 'behind'}")
+    return " and ".join(parts)
+
+
+def skew(turn_rad: float) -> str:
+    """A clock error from the correction angle that it calls for."""
+    at_60, at_50 = (abs(turn_rad) / math.tau / hz * 1e6 for hz in (60, 50))
+    return f"{reading(1j * turn_rad)}, which is {at_60:.0f} microseconds at 60 Hz ({at_50:.0f} at 50 Hz)"
+
+
+CHECK_CLOCK = "Check the station's GPS antenna, its clock and the time signal to the PMU."
+
+
+def what_to_check(channel: Channel, log_factor: complex) -> str:
+    """Names a wiring fault where the factor looks like one."""
+    if abs(log_factor) > 0.08:
+        ratio, degrees = math.exp(-log_factor.real), abs(math.degrees(log_factor.imag))
+        faults = []
+        if degrees > 170:
+            faults.append("a reversed polarity")
+        elif abs(degrees - 120) < 10:
+            faults.append("a 120 degree turn (phases rolled)")
+        elif abs(degrees - 60) < 10:
+            faults.append("a reversed polarity with a 120 degree turn (phases rolled)")
+        elif abs(degrees - 30) < 5:
+            faults.append("a 30 degree turn (a line-to-line or delta connection)")
+        if abs(abs(log_factor.real) - math.log(3) / 2) < 0.03:
+            faults.append("a factor of root 3 (line and phase quantities mixed up)")
+        elif abs(log_factor.real) > 0.08:
+            faults.append(f"a wrong ratio (it reads {ratio:.3g} times the truth)")
+        if faults:
+            return f"This looks like {listed(faults)}. Check its wiring, tap and PMU settings."
+    if channel.kind == "voltage":
+        return (
+            "Check the VT (on a CVT, for shorted capacitor elements), its fuses and burden, "
+            "and the PMU's ratio setting."
+        )
+    return "Check the CT, its tap, secondary wiring and burden, and the PMU's ratio setting."

@@ -1,0 +1,37 @@
+"""A tiny network with a kind of group of each, and data for it, to exercise every kernel."""
+
+import numpy as np
+
+from slicd.batch import Batch, Layout
+from slicd.network import AccuracyClass, Channel, End, Line, Network, Phasor
+
+_FRAMES = 40
+
+
+def rehearsal() -> tuple[Network, Batch]:
+    """Two equal circuits from A to B, and the feeder that supplies them."""
+    rng = np.random.default_rng(0)
+    z, b = 0.005 + 0.05j, 0.4
+    sent = np.linspace(1, 2, _FRAMES).astype(complex)
+    received = 1 - z * (sent - 0.5j * b)
+    returned = 0.5j * b * (1 + received) - sent
+    true = {"A/I": -2 * sent}
+    lines = []
+    for k in "12":
+        true |= {f"A/V{k}": sent**0, f"B/V{k}": received, f"A/I{k}": sent, f"B/I{k}": returned}
+        ends = (End(bus, f"{bus}/V{k}", f"{bus}/I{k}") for bus in "AB")
+        lines.append(Line(k, 345, 1190.25, z.real, z.imag, b, *ends))
+    accuracy = AccuracyClass("0.6", 0.6, 31.2)
+    channels = {
+        name: Channel(
+            name, "voltage" if "V" in name else "current", name[0], 1e3, accuracy, (Phasor(name),),
+            rqm=name == "A/V1",
+        )
+        for name in true
+    }  # fmt: skip
+    values = np.stack(list(true.values()), axis=1)
+    values *= 1e3 + 0.1 * (rng.normal(size=values.shape) + 1j * rng.normal(size=values.shape))
+    layout = Layout("", "", tuple(true), (None,) * len(true), np.zeros(len(true), np.int32), 1.0)
+    time_us = 1_000_000 * (1 + np.arange(_FRAMES, dtype=np.int64))
+    batch = Batch(layout, time_us, values.astype(np.complex64), np.zeros((_FRAMES, 1), np.bool_))
+    return Network(100, tuple(lines), channels, {"A": ("A/I",)}), batch

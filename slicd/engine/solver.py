@@ -1,0 +1,142 @@
+"""One cycle: look for steps, run both estimators, review the alarms, and give a snapshot."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from slicd.alarms.changes import review_changes
+from slicd.alarms.classes import review_classes
+from slicd.alarms.drift import DriftTracker
+from slicd.alarms.feeds import review_feeds
+from slicd.alarms.ledger import Ledger
+from slicd.config.settings import Config
+from slicd.engine.publish import Publisher
+from slicd.estimate.evidence import Evidence, gather_evidence
+from slicd.estimate.joint.island import Island
+from slicd.estimate.joint.verdict import Verdict
+from slicd.estimate.priors import NO_DATA, prior_channel, prior_line
+from slicd.estimate.slic import estimate_slic
+from slicd.network import Network
+from slicd.result import ChannelResult, LineResult, Snapshot, format_time
+from slicd.windows.groups import Groups
+from slicd.windows.slices import Slice
+from slicd.windows.window import Cycle
+
+_log = logging.getLogger(__name__)
+_Result = TypeVar("_Result", LineResult, ChannelResult)
+
+_FEED_SPAN_US = 60_000_000
+
+
+def prior_snapshot(config: Config, groups: Groups) -> Snapshot:
+    publisher, network = Publisher(groups, (), ()), config.network
+    lines = {
+        line.name: publisher.line(line.name, prior_line(line, NO_DATA)) for line in network.lines
+    }
+    channels = {
+        name: publisher.channel(name, prior_channel(channel, NO_DATA))
+        for name, channel in network.channels.items()
+    }
+    return Snapshot(None, config.method, None, lines, channels)
+
+
+class Solver:
+    def __init__(self, config: Config, groups: Groups, ledger: Ledger) -> None:
+        self.config, self.groups, self.ledger = config, groups, ledger
+        self.tracker = DriftTracker(groups, config.alarms)
+        self.snapshot = prior_snapshot(config, groups)
+        self.silent: Mapping[str, str] = {}
+        self._islands = [Island(groups, island) for island in config.network.islands]
+
+    def gather(self, slices: Sequence[Slice]) -> Evidence:
+        return gather_evidence(self.groups, slices, self.tracker.steps, self.tracker.expected)
+
+    def solve(self, cycle: Cycle) -> Snapshot:
+        tracker, slices, now_us = self.tracker, cycle.slices, cycle.time_us
+        evidence = self.gather(slices)
+        if tracker.find_steps(slices, now_us, evidence):
+            evidence = self.gather(slices)
+        tracker.update(slices, now_us, evidence)
+        review_changes(tracker, self.ledger, now_us)
+        span_us = max(_FEED_SPAN_US, round(self.config.schedule.every_s * 1e6))
+        recent = [each for each in slices if each.end_us >= now_us - span_us] or slices[-1:]
+        return self.estimate(cycle, evidence, recent)
+
+    def estimate(
+        self, cycle: Cycle, evidence: Evidence, recent: Sequence[Slice], *, residuals: bool = False
+    ) -> Snapshot:
+        """The results, and the alarms that need no baseline. Feeds are judged over `recent`."""
+        verdict, failed = self._fit_islands(evidence, residuals)
+        self._review_classes(verdict, cycle.time_us)
+        review_feeds(self.groups, recent, cycle.source_of, self.silent, self.ledger, cycle.time_us)
+        lines, channels = self._results(cycle, evidence, verdict, failed)
+        window_us = cycle.slices[0].start_us, cycle.slices[-1].end_us
+        self.snapshot = Snapshot(
+            cycle.time_us, self.config.method, window_us, lines, channels, self.ledger.active,
+            self.ledger.take_events(), len(failed), verdict.residuals,
+        )  # fmt: skip
+        return self.snapshot
+
+    def _fit_islands(self, evidence: Evidence, residuals: bool) -> tuple[Verdict, list[Network]]:
+        """The joint fit runs under either method: the class alarm rests on it."""
+        whole, failed = Verdict(), []
+        for island in self._islands:
+            try:
+                whole.include(island.estimate(evidence, with_residuals=residuals))
+            except ArithmeticError as error:
+                network = island.groups.network
+                _log.warning("The fit of the island of %r failed: %s", network.lines[0].name, error)
+                failed.append(network)
+        return whole, failed
+
+    def _review_classes(self, verdict: Verdict, now_us: int) -> None:
+        causes, stepped = self.tracker.causes(), defaultdict[str, complex](complex)
+        for shift in self.tracker.shifts:
+            if not (shift.cause.of_line or causes.is_clock(shift.cause, shift.change)):
+                for name in shift.cause.names:
+                    stepped[name] += shift.change
+        excused = {
+            name
+            for drift in self.tracker.drifts()
+            if causes.excess(drift.cause, drift.change) > 1
+            for cause in (drift.cause, *drift.rivals)
+            for name in cause.names
+            if not cause.of_line
+        }
+        network, deadband = self.config.network, self.config.alarms.deadband_percent
+        review_classes(network, verdict, stepped, excused, deadband, self.ledger, now_us)
+
+    def _results(
+        self, cycle: Cycle, evidence: Evidence, verdict: Verdict, failed: list[Network]
+    ) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
+        publisher = Publisher(self.groups, cycle.slices, self.tracker.shifts)
+        slic_lines, slic_channels = estimate_slic(self.groups, evidence.summed, self.config.slic)
+        if self.config.method == "slic":
+            return (
+                {name: publisher.line(name, result) for name, result in slic_lines.items()},
+                {name: publisher.channel(name, result) for name, result in slic_channels.items()},
+            )
+        lines, channels = dict(self.snapshot.lines), dict(self.snapshot.channels)
+        for island in self.config.network.islands:
+            names = [line.name for line in island.lines]
+            if island in failed:
+                lines |= {name: self._as_old(lines[name]) for name in names}
+                channels |= {name: self._as_old(channels[name]) for name in island.channels}
+                continue
+            for name in names:
+                beside = slic_lines[name] if island.has_voltage_rqm else None
+                lines[name] = publisher.line(name, verdict.lines[name], beside)
+            for name in island.channels:
+                paper = slic_channels[name] if island.has_voltage_rqm else None
+                channels[name] = publisher.channel(name, verdict.channels[name], paper)
+        return lines, channels
+
+    def _as_old(self, result: _Result) -> _Result:
+        advice = "run `slicd check` on a recording to look for a fault in the wiring"
+        as_of_us = result.as_of_us or self.snapshot.time_us
+        if result.status == "no_data" or as_of_us is None:
+            return replace(result, reason=f"the fit of its island failed; {advice}")
+        reason = f"the fit of its island failed, so this is the result of {format_time(as_of_us)}; {advice}"
+        return replace(result, status="weak", reason=reason, as_of_us=as_of_us)

@@ -1,0 +1,1 @@
+"""Estimators: the paper's method (`slic`) and the joint fit."""

@@ -1,0 +1,156 @@
+"""Sparse LDL^T on a fixed pattern, with the elements of the inverse that lie on that pattern.
+
+SciPy has no sparse Cholesky and no selected inverse, and solving for every column of the
+inverse would cost the square of the island's size. Takahashi's recurrence gives the variances
+for about the price of the factorisation. SuperLU still chooses the order.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from slicd.jit import kernel
+from slicd.windows.groups import Index, Real
+
+
+class NotPositiveError(ArithmeticError):
+    pass
+
+
+@kernel
+def _fill(start: Index, column: Index) -> tuple[Index, Index]:
+    """The factor's pattern by columns, diagonal first, from the lower triangle's by rows."""
+    size = len(start) - 1
+    parent, mark = np.full(size, -1), np.full(size, -1)
+    factor_start = np.zeros(size + 1, np.int64)
+    row, free = np.empty(0, np.int64), np.zeros(size, np.int64)
+    for counting in (True, False):
+        mark[:] = -1
+        for i in range(size):
+            mark[i] = i
+            if not counting:
+                row[free[i]] = i
+            free[i] += 1
+            for p in range(start[i], start[i + 1]):
+                j = column[p]
+                while mark[j] != i:  # up the elimination tree
+                    if parent[j] < 0:
+                        parent[j] = i
+                    if not counting:
+                        row[free[j]] = i
+                    free[j] += 1
+                    mark[j], j = i, parent[j]
+        if counting:
+            for j in range(size):
+                factor_start[j + 1], free[j] = factor_start[j] + free[j], factor_start[j]
+            row = np.empty(factor_start[size], np.int64)
+    return factor_start, row
+
+
+@kernel
+def _factor(start: Index, row: Index, value: Real) -> bool:
+    """In place, left-looking. Each column waits in the list of the next row that it will update."""
+    size = len(start) - 1
+    work, head, link = np.zeros(size), np.full(size, -1), np.full(size, -1)
+    cursor = np.zeros(size, np.int64)
+    for j in range(size):
+        for p in range(start[j], start[j + 1]):
+            work[row[p]] = value[p]
+        k = head[j]
+        while k >= 0:
+            at, following = cursor[k], link[k]
+            scale = value[at] * value[start[k]]
+            for p in range(np.uint64(at), np.uint64(start[k + 1])):
+                work[np.uint64(row[p])] -= scale * value[p]
+            if at + 1 < start[k + 1]:
+                cursor[k], link[k], head[row[at + 1]] = at + 1, head[row[at + 1]], k
+            k = following
+        if not work[j] > 0:
+            return False
+        value[start[j]], at = work[j], start[j] + 1
+        for p in range(at, start[j + 1]):
+            value[p] = work[row[p]] / work[j]
+        if at < start[j + 1]:
+            cursor[j], link[j], head[row[at]] = at, head[row[at]], j
+    return True
+
+
+@kernel
+def _solve(start: Index, row: Index, value: Real, x: Real) -> None:
+    for j in range(len(x)):
+        if x[j] != 0:
+            for p in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+                x[np.uint64(row[p])] -= value[p] * x[j]
+    for j in range(len(x) - 1, -1, -1):
+        total = x[j] / value[start[j]]
+        for p in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
+            total -= value[p] * x[np.uint64(row[p])]
+        x[j] = total
+
+
+@kernel
+def _invert(start: Index, row: Index, value: Real) -> Real:
+    size = len(start) - 1
+    inverse, column, work = np.zeros(len(value)), np.zeros(size), np.zeros(size)
+    for j in range(size - 1, -1, -1):
+        first, end = start[j] + 1, start[j + 1]
+        for p in range(first, end):
+            column[row[p]], work[row[p]] = value[p], 0.0
+        for p in range(first, end):
+            k, scale = row[p], value[p]
+            total = inverse[start[k]] * scale
+            for q in range(np.uint64(start[k] + 1), np.uint64(start[k + 1])):
+                i = np.uint64(row[q])
+                total += inverse[q] * column[i]
+                work[i] += inverse[q] * scale
+            work[k] += total
+        inverse[start[j]] = 1 / value[start[j]]
+        for p in range(first, end):
+            inverse[p], column[row[p]] = -work[row[p]], 0.0
+            inverse[start[j]] -= value[p] * inverse[p]
+    return inverse
+
+
+class Pattern:
+    """Where the elements of a symmetric matrix and of its factor are stored."""
+
+    def __init__(self, size: int, rows: Index, columns: Index) -> None:
+        every = np.arange(size)
+        ends = np.concatenate([rows, columns, every]), np.concatenate([columns, rows, every])
+        dominant = np.concatenate([np.ones(2 * len(rows)), np.full(size, 4.0 * len(rows) + 1)])
+        graph = sparse.csc_array((dominant, ends), shape=(size, size))
+        options = {"SymmetricMode": True}
+        order = splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+        self.place = order.astype(np.int64)  # [unknown] -> its turn to be eliminated
+        i, j = self.place[rows], self.place[columns]
+        triangle = np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))
+        lower = sparse.csr_array(triangle, shape=(size, size))
+        self.start, self.row = _fill(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+        self.diagonal = self.start[self.place]
+
+    def locate(self, rows: Index, columns: Index) -> Index:
+        size = len(self.place)
+        keys = np.repeat(np.arange(size), np.diff(self.start)) * size + self.row
+        i, j = self.place[rows], self.place[columns]
+        return keys.searchsorted(np.minimum(i, j) * size + np.maximum(i, j))
+
+
+class Factor:
+    def __init__(self, pattern: Pattern, values: Real) -> None:
+        """`values` is the lower triangle as the pattern stores it, and is overwritten."""
+        if not _factor(pattern.start, pattern.row, values):
+            raise NotPositiveError("the information matrix is not positive definite")
+        self._pattern, self._values = pattern, values
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self._values[self._pattern.diagonal]).sum())
+
+    def solve(self, right: Real) -> Real:
+        x = np.empty_like(right)
+        x[self._pattern.place] = right
+        _solve(self._pattern.start, self._pattern.row, self._values, x)
+        return x[self._pattern.place]
+
+    def inverse(self) -> Real:
+        return _invert(self._pattern.start, self._pattern.row, self._values)

@@ -1,0 +1,181 @@
+"""Maximum a posteriori over an island's unknowns, by Gauss-Newton on sparse normal equations.
+
+The data fixes only ratios. All the factors of an island can share one complex error, and on each
+line z can grow while b and both CT factors shrink. Those directions are straight lines in the
+logs, and the priors settle them. The fit keeps nothing from one cycle to the next, so its
+result depends on the window alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slicd.estimate.gross import Start
+from slicd.estimate.joint.cholesky import Factor, NotPositiveError
+from slicd.estimate.joint.hypotheses import (
+    Doubt,
+    Posterior,
+    choose_states,
+    remaining_doubt,
+    starting_states,
+)
+from slicd.estimate.joint.noise import Noise
+from slicd.estimate.joint.terms import Layout, Terms, linearise
+from slicd.estimate.joint.unknowns import PARAMETER, Unknowns
+from slicd.windows.groups import Complex, Groups, Real
+from slicd.windows.observe import Observations
+
+_MAX_STEP = 0.4  # in any log
+_MAX_ITERATIONS = 25
+_CONVERGED = 0.02  # squared length of a step in deviations, for each thousand unknowns
+_GIVE_UP = 4.0
+_NOMINAL_SD = 0.06  # of a bus voltage about its nominal value
+# The paper's assumption, that r, x and b are off by one factor, and the odds that it holds.
+_ONE_FACTOR_SD = 0.002
+_ONE_FACTOR_LOG_ODDS = np.log(0.05)
+
+
+class FitError(ArithmeticError):
+    pass
+
+
+@dataclass(frozen=True)
+class Fit:
+    x: Real
+    sd: Real
+    doubt: Doubt
+    posterior: Posterior
+    noise: Noise
+    terms: Terms
+
+
+class _Solver:
+    def __init__(
+        self, groups: Groups, unknowns: Unknowns, noise: Noise, start: Start, expected: Complex
+    ) -> None:
+        self.groups, self.unknowns, self.noise = groups, unknowns, noise
+        self.layout = Layout(
+            groups.kind, groups.start, unknowns.used, unknowns.used_start, unknowns.span_start,
+            unknowns.span_end, unknowns.slot, unknowns.slot_start, unknowns.block_start,
+        )  # fmt: skip
+        self.x, self.expected = np.zeros(len(unknowns)), np.zeros(len(unknowns))
+        for target, logs in ((self.x, np.log(start.factors)), (self.expected, expected)):
+            target[unknowns.first], target[unknowns.first + 1] = logs.real, logs.imag
+        unknowns.start_clocks(self.x)
+        self.states = starting_states(unknowns, unknowns.from_parent(self.x))
+        for i in unknowns.after_step.tolist():
+            self.x[i] = self.x[unknowns.parent[i]]
+
+        # A VT that reads far from nominal is at fault itself, even if all its neighbours agree.
+        off = start.nominal != 1
+        self._off_nominal = unknowns.first[off], np.log(start.nominal[off])
+        self.terms = self._linearise()
+
+    def prior_variance(self, *, one_factor: bool = False) -> Real:
+        unknowns = self.unknowns
+        variance = unknowns.variance[np.arange(len(unknowns)), self.states]
+        if one_factor:
+            variance[(unknowns.kind == PARAMETER) & (unknowns.parent >= 0)] = _ONE_FACTOR_SD**2
+        return variance
+
+    def learn_noise(self, *, settled: bool, trim: bool = False) -> None:
+        groups, unknowns = self.groups, self.unknowns
+        law = groups.law(unknowns.parameters(self.x)[0][:, :3])
+        factor = np.exp(self.x[unknowns.latest[groups.channel_of]])
+        self.noise.learn(self.terms, np.abs(law * factor[:, None]) ** 2, settled=settled, trim=trim)
+        self.terms = self._linearise()
+
+    def step(self, variance: Real) -> tuple[Factor, Real, float, float]:
+        """The Newton step, its squared length in deviations, and the log evidence."""
+        unknowns, pattern, child = self.unknowns, self.unknowns.pattern, self.unknowns.child
+        precision, parent = 1 / variance, unknowns.parent[child]
+        distance = unknowns.from_parent(self.x) - self.expected
+        values = np.bincount(unknowns.block_place, self.terms.blocks, len(pattern.row))
+        diagonal = precision + np.bincount(parent, precision[child], len(precision))
+        values[unknowns.parent_place] -= precision[child]
+        pull = precision * distance
+        gradient = self.terms.gradient + pull - np.bincount(parent, pull[child], len(pull))
+        off, nominal = self._off_nominal
+        diagonal[off] += 1 / _NOMINAL_SD**2
+        gradient[off] += (self.x[off] - nominal) / _NOMINAL_SD**2
+        values[pattern.diagonal] += diagonal
+        try:
+            factor = Factor(pattern, values)
+        except NotPositiveError as error:
+            raise FitError(str(error)) from error
+        step = factor.solve(-gradient)
+        length = float(-gradient @ step)
+        cost = pull @ distance - length + factor.log_determinant + np.log(variance).sum()
+        return factor, step, length, -0.5 * float(cost)
+
+    def converge(self, variance: Real, at_most: int = _MAX_ITERATIONS) -> Factor:
+        scale, previous, damping = max(1.0, len(self.x) / 1000), np.inf, 1.0
+        for _ in range(at_most):
+            factor, step, length, _ = self.step(variance)
+            if length < _CONVERGED * scale:
+                return factor
+            damping = damping / 2 if length > previous else min(1.0, 1.5 * damping)
+            previous = length
+            self.move_to(self.x + step * min(damping, _MAX_STEP / np.abs(step).max()))
+        if at_most == _MAX_ITERATIONS and not length < _GIVE_UP * scale:
+            raise FitError(f"no convergence in {at_most} iterations")
+        return factor
+
+    def move_to(self, x: Real) -> None:
+        self.x = x
+        self.terms = self._linearise()
+
+    def reconsider(self, at_most: int = _MAX_ITERATIONS) -> Posterior:
+        """Converges, and changes the priors' states until the fit no longer asks for it."""
+        for attempt in range(4):
+            factor = self.converge(self.prior_variance(), at_most)
+            posterior = Posterior.of(self.unknowns, factor, self.states, self.x, self.expected)
+            chosen = choose_states(posterior) if attempt < 3 else posterior
+            if np.array_equal(chosen.states, self.states):
+                break
+            self.states = chosen.states
+        return posterior
+
+    def _linearise(self) -> Terms:
+        return linearise(self.layout, self.noise.points, self.x, *self.unknowns.parameters(self.x))
+
+
+def _weigh_one_factor(solver: _Solver, posterior: Posterior) -> tuple[Real, Real]:
+    """The likelier of the two models of the database's errors, and its mean squared error."""
+    loose, tight = solver.prior_variance(), solver.prior_variance(one_factor=True)
+    factor, step, _, evidence = solver.step(tight)
+    log_odds = evidence - solver.step(loose)[3] + _ONE_FACTOR_LOG_ODDS
+    if log_odds < -7 or np.array_equal(loose, tight):
+        return posterior.x, posterior.variance
+    x = solver.x + step
+    if log_odds > 0:
+        factor = solver.converge(tight)
+        x = solver.x
+    weight = 1 / (1 + np.exp(-min(log_odds, 50)))
+    best = x if log_odds > 0 else posterior.x
+    variance = factor.inverse()[solver.unknowns.pattern.diagonal]
+    return best, weight * (variance + (x - best) ** 2) + (1 - weight) * (
+        posterior.variance + (posterior.x - best) ** 2
+    )
+
+
+def fit_island(
+    groups: Groups, unknowns: Unknowns, seen: Observations, jitter: Real, start: Start,
+    expected: Complex,
+) -> Fit:  # fmt: skip
+    """`expected` holds the log factors that a known drift suggests."""
+    solver = _Solver(groups, unknowns, Noise(groups, seen, jitter), start, expected)
+    solver.learn_noise(settled=False)
+    solver.converge(solver.prior_variance(), at_most=3)
+    solver.learn_noise(settled=False)
+    solver.reconsider(at_most=8)
+    solver.learn_noise(settled=True, trim=True)
+    solver.converge(solver.prior_variance(), at_most=2)
+    solver.learn_noise(settled=True)
+    posterior = solver.reconsider()
+    doubt = remaining_doubt(posterior)
+    x, variance = _weigh_one_factor(solver, posterior)
+    if not (np.isfinite(x).all() and (variance > 0).all() and np.isfinite(doubt.variance).all()):
+        raise FitError("the solution is not finite")
+    sd = np.sqrt(variance + doubt.variance)
+    return Fit(x, sd, doubt, posterior, solver.noise, solver.terms)

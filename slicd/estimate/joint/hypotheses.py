@@ -1,0 +1,153 @@
+"""Chooses the state of each prior: which transformers, clocks and database entries are far out.
+
+In the linearised fit, changing one prior's variance is a rank-one update, and the evidence for
+every such change follows from the posterior's diagonal. The search is greedy, with swaps. What
+remains in doubt afterwards is added to the variances, so an error that could be either of two
+CTs' widens both.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from slicd.estimate.joint.cholesky import Factor
+from slicd.estimate.joint.unknowns import MAGNITUDE, STEP, Unknowns
+from slicd.windows.groups import Index, Real
+
+_WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
+_RIVAL = np.log(0.02)
+_SAME_CHANNEL = 5.0  # log odds: a transformer that is wrong in ratio may well be in angle too
+_MAX_MOVES = 400
+_MAX_ALTERNATIVES = 100
+_MAX_RIVALS = 6
+
+
+@dataclass(frozen=True)
+class Posterior:
+    unknowns: Unknowns
+    factor: Factor
+    states: Index
+    x: Real
+    variance: Real
+    distance: Real  # of each unknown from what its prior expects
+    distance_variance: Real
+    updates: tuple[tuple[float, Real], ...] = ()  # the covariance is the factor's less these
+
+    @classmethod
+    def of(
+        cls, unknowns: Unknowns, factor: Factor, states: Index, x: Real, expected: Real
+    ) -> "Posterior":
+        inverse = factor.inverse()
+        variance = inverse[unknowns.pattern.diagonal]
+        apart, child = variance.copy(), unknowns.child
+        apart[child] += variance[unknowns.parent[child]] - 2 * inverse[unknowns.parent_place]
+        return cls(unknowns, factor, states, x, variance, unknowns.from_parent(x) - expected, apart)
+
+    def evidence(self) -> Real:
+        """[unknown, state]: the log odds of changing to that state, all others staying."""
+        unknowns, every = self.unknowns, np.arange(len(self.x))
+        prior = unknowns.variance[every, self.states]
+        known = np.clip(self.distance_variance, 1e-12 * prior, prior)
+        precision, pull = (1 / known - 1 / prior)[:, None], (self.distance / known)[:, None]
+        spread = 1 + precision * unknowns.variance
+        score = unknowns.log_odds + 0.5 * (pull**2 * unknowns.variance / spread - np.log(spread))
+        magnitudes = np.flatnonzero(unknowns.kind == MAGNITUDE)
+        for one, other in ((magnitudes, magnitudes + 1), (magnitudes + 1, magnitudes)):
+            score[one[self.states[other] > 0], 1:] += _SAME_CHANNEL
+        return np.asarray(score - score[every, self.states][:, None])
+
+    def changed(self, i: int, state: int) -> "Posterior":
+        states = self.states.copy()
+        states[i] = state
+        return replace(self.with_prior(i, self.unknowns.variance[i, state]), states=states)
+
+    def with_prior(self, i: int, variance: float) -> "Posterior":
+        unknowns, along = self.unknowns, np.zeros(len(self.x))
+        along[i] = 1
+        if unknowns.parent[i] >= 0:
+            along[unknowns.parent[i]] = -1
+        column = self.factor.solve(along)
+        for weight, earlier in self.updates:
+            column -= weight * (earlier @ along) * earlier
+        before = unknowns.variance[i, self.states[i]]
+        known = min(column @ along, before)
+        weight = (1 / variance - 1 / before) / (1 - known / before + known / variance)
+        apart = unknowns.from_parent(column)
+        return replace(
+            self,
+            x=self.x - weight * self.distance[i] * column,
+            variance=self.variance - weight * column**2,
+            distance=self.distance - weight * self.distance[i] * apart,
+            distance_variance=self.distance_variance - weight * apart**2,
+            updates=(*self.updates, (weight, column)),
+        )
+
+    def swaps(self, i: int, evidence: Real) -> Iterator[tuple[float, int, "Posterior"]]:
+        """Other unknowns that could take the blame from `i`, with their log odds, best first."""
+        cleared = self.changed(i, 0)
+        instead = cleared.evidence()
+        instead[:, 0] = instead[self.states > 0] = -np.inf
+        odds = evidence[i, 0] + instead.max(axis=1)
+        # One that would be as likely with `i` still blamed is no rival of it.
+        odds[instead.max(axis=1) < evidence[:, 1:].max(axis=1) + 1] = -np.inf
+        for j in np.argsort(-odds)[:_MAX_RIVALS].tolist():
+            if odds[j] > _WORTH_NOTING:
+                yield float(odds[j]), j, cleared.changed(j, int(instead[j].argmax()))
+
+
+def choose_states(posterior: Posterior) -> Posterior:
+    tried: set[int] = set()
+    for _ in range(_MAX_MOVES):
+        evidence = posterior.evidence()
+        i, state = map(int, np.unravel_index(evidence.argmax(), evidence.shape))
+        if evidence[i, state] > 0.1:
+            posterior = posterior.changed(i, state)
+            continue
+        untried = [i for i in np.flatnonzero(posterior.states).tolist() if i not in tried]
+        if not untried:
+            break
+        tried.add(untried[0])
+        odds, _, swapped = next(posterior.swaps(untried[0], evidence), (0.0, 0, posterior))
+        if odds > 0.1:
+            posterior = swapped
+    return posterior
+
+
+@dataclass
+class Doubt:
+    variance: Real  # to add to each unknown's
+    rivals: dict[int, list[int]] = field(default_factory=dict)  # of each unknown that is blamed
+    certain: set[int] = field(default_factory=set)  # blamed ones that cannot all be innocent
+
+
+def remaining_doubt(posterior: Posterior) -> Doubt:
+    evidence, doubt = posterior.evidence(), Doubt(np.zeros(len(posterior.x)))
+
+    def weigh(alternatives: list[tuple[float, Posterior]]) -> None:
+        total = 1 + sum(np.exp(min(odds, 0)) for odds, _ in alternatives)
+        for odds, other in alternatives:
+            error = (other.x - posterior.x) ** 2 + other.variance - posterior.variance
+            doubt.variance += np.exp(min(odds, 0)) / total * np.maximum(error, 0)
+
+    for i in np.flatnonzero(posterior.states)[:_MAX_ALTERNATIVES].tolist():
+        swaps = list(posterior.swaps(i, evidence))
+        doubt.rivals[i] = [j for odds, j, _ in swaps if odds > _RIVAL]
+        if evidence[i, 0] < _WORTH_NOTING:
+            doubt.certain.add(i)
+        weigh([(evidence[i, 0], posterior.changed(i, 0)), *((odds, p) for odds, _, p in swaps)])
+
+    # Only evidence from the data counts: an unknown that it cannot see keeps its ordinary prior.
+    wider = np.where(posterior.states[:, None] == 0, evidence, -np.inf)[:, 1:]
+    odds = wider.max(axis=1)
+    odds[(wider - posterior.unknowns.log_odds[:, 1:]).max(axis=1) < 1] = -np.inf
+    for i in np.argsort(-odds)[:_MAX_ALTERNATIVES].tolist():
+        if odds[i] > _RIVAL:
+            weigh([(odds[i], posterior.changed(i, 1 + int(wider[i].argmax())))])
+    return doubt
+
+
+def starting_states(unknowns: Unknowns, distance: Real) -> Index:
+    """The widest state for each unknown that starts far outside its prior."""
+    far = (unknowns.kind != STEP) & (distance**2 > 25 * unknowns.variance[:, 0])
+    return np.where(far, unknowns.variance.shape[1] - 1, 0)

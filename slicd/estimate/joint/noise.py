@@ -1,0 +1,199 @@
+"""Learns each channel's noise from the residuals of the fit.
+
+A group's residuals give the noise of each row of its law, at two time scales: from frame to
+frame, and from slice to slice. The larger counts, widened again where neighbouring slices are
+correlated. The channels' own jitter then says how a row's noise is shared among them. Each group
+learns apart, so that one that fits badly widens only itself.
+"""
+
+import numpy as np
+
+from slicd.estimate.forms import persistence
+from slicd.estimate.joint.terms import Points, Terms
+from slicd.estimate.priors import WALK_PER_S
+from slicd.jit import kernel
+from slicd.windows.groups import Complex, Groups, Index, Mask, Real
+from slicd.windows.observe import Observations
+
+_FLOOR = 1e-6**2  # relative variance of a point, however long it is averaged: no line is a pure pi
+_OUTLIER = 25.0  # squared residual over the typical one
+_MIN_FRAME_DOF = 8
+# Movement within slices counts as this many points for each slice. Its noise is not averaged
+# down, so at full weight any error in the noise would pass for a slope.
+_WITHIN_WORTH = 0.25
+# A residual this large, relative to the signal, is more than instruments wander by.
+_POOR_FLOOR = (2e-4, 1.5e-3)  # of voltages, of currents
+
+
+@kernel
+def _within(start: Index, sum_start: Index, sums: Real, frames: Real, columns: Complex) -> None:
+    """The Cholesky factor of each group's scatter about its slices' means, for one frame."""
+    for g in range(len(frames)):
+        size, at = start[g + 1] - start[g], sum_start[g]
+        scatter, dof = np.zeros((size, size), np.complex128), 0.0
+        for k in range(len(sums)):
+            if frames[g, k] > 1:
+                dof += frames[g, k] - 1
+                for i in range(1, size):
+                    mean_i = complex(sums[k, at + i], -sums[k, at + i * size]) * (1 / sums[k, at])
+                    for j in range(1, i + 1):
+                        imaginary = -sums[k, at + i * size + j] if j < i else 0.0
+                        mean_j = complex(sums[k, at + j], sums[k, at + j * size])
+                        scatter[i, j] += (
+                            complex(sums[k, at + j * size + i], imaginary) - mean_i * mean_j
+                        )
+        for j in range(1, size):
+            pivot = scatter[j, j].real
+            if pivot > 1e-14 * dof:
+                for i in range(j, size):
+                    columns[start[g] + i, j - 1] = scatter[i, j] * (1 / np.sqrt(pivot * dof))
+                    for k in range(j + 1, i + 1):
+                        scatter[i, k] -= scatter[i, j] * scatter[k, j].conjugate() * (1 / pivot)
+
+
+@kernel
+def _share_out(start: Index, rows: Index, gain: Real, target: Real, noise: Real) -> None:
+    """Rescales members' noise until each row's sum meets its target, keeping their proportions."""
+    for g in range(len(target)):
+        total = np.ones(2)
+        for _ in range(25 if rows[g] == 2 else 1):
+            for row in range(rows[g]):
+                total[row] = 1e-300
+                for m in range(start[g], start[g + 1]):
+                    total[row] += gain[m, row] * noise[m]
+            for m in range(start[g], start[g + 1]):
+                asked, given = 0.0, 0.0
+                for row in range(rows[g]):
+                    asked += gain[m, row] / total[row] * target[g, row] / total[row]
+                    given += gain[m, row] / total[row]
+                if given > 0:
+                    noise[m] *= asked / given
+
+
+@kernel
+def _scatter(
+    start: Index, rows: Index, gain: Real, noise: Real, points: Points, terms: Terms, trim: bool
+) -> Real:
+    """[figure, group, row]: the mean square of slice residuals as for one frame, the same from
+    successive differences, the lag-one correlation, and the plain mean square."""
+    figures = np.zeros((4, len(rows), 2))
+    for g in range(len(rows)):
+        used = np.flatnonzero(points.weight[g, : len(points.time_s)])
+        scaled, squares = np.empty(len(used), np.complex128), np.empty(len(used))
+        for row in range(rows[g] if len(used) > 1 else 0):
+            for n, k in enumerate(used):
+                one_frame, this_point = 0.0, 0.0
+                for m in range(start[g], start[g + 1]):
+                    one_frame += gain[m, row] * noise[m]
+                    this_point += gain[m, row] * points.variance[m, k]
+                scaled[n] = terms.residual[g, k, row] * np.sqrt(one_frame / this_point)
+                squares[n] = scaled[n].real ** 2 + scaled[n].imag ** 2
+                if trim:
+                    squares[n] = abs(terms.residual[g, k, row]) ** 2 / this_point
+            limit = _OUTLIER * max(np.median(squares) / np.log(2), 1.0) if trim else np.inf
+            lagged, spread, previous, previous_across = 0.0, 1e-300, 0j, 0j
+            for n, k in enumerate(used):
+                if squares[n] > limit:
+                    points.weight[g, k] = 0
+                    continue
+                across = scaled[n]
+                if rows[g] == 2 and row == 0:  # the walk has whitened the part along its axis
+                    axis = terms.heating_axis[g, k]
+                    across = complex((across * axis.conjugate()).imag / max(abs(axis), 1e-300))
+                lagged += (across * previous_across.conjugate()).real
+                spread += abs(across) ** 2
+                figures[0, g, row] += abs(scaled[n]) ** 2
+                figures[1, g, row] += abs(scaled[n] - previous) ** 2 / 2 if n else 0.0
+                figures[3, g, row] += abs(terms.residual[g, k, row]) ** 2
+                previous, previous_across = scaled[n], across
+            figures[2, g, row] = lagged / spread
+    return figures
+
+
+class Noise:
+    points: Points
+    poor: Mask  # [group]: its residuals are far above its noise, and large enough to matter
+    frame: Real  # [member]: the variance of one frame
+
+    def __init__(self, groups: Groups, seen: Observations, jitter: Real) -> None:
+        self._groups, self._frames = groups, seen.frames
+        slices, extra = len(seen.start_us), int(groups.size.max()) - 1
+        columns = np.zeros((len(groups.channel_of), extra), np.complex128)
+        _within(groups.start, groups.sum_start, seen.sums, seen.frames, columns)
+        self.power = seen.power(groups)
+        least = np.maximum(self.power, 1e-2)
+        self._floor = _FLOOR * least[:, None]
+        self._split = np.maximum(jitter[groups.channel_of], _FLOOR * least)
+        # Noise may follow the current or not; halfway is never far wrong.
+        swell = 0.5 + 0.5 * (np.abs(seen.means) ** 2 + 1e-12) / (self.power[:, None] + 1e-12)
+        self._shape = swell / np.maximum(seen.frames, 1)[groups.group_of]
+
+        used = seen.frames > 0
+        self._frame_dof = np.maximum(seen.frames - 1, 0).sum(axis=1)
+        worth = np.minimum(self._frame_dof, _WITHIN_WORTH * used.sum(axis=1))
+        worth[self._frame_dof < _MIN_FRAME_DOF] = 0
+        within = worth[:, None] * (np.arange(extra) < groups.size[:, None] - 1)
+        lines = seen.frames[: groups.line_count]
+        self.points = Points(
+            np.hstack([seen.means, columns]),
+            np.empty((len(columns), slices + extra)),
+            np.hstack([used, within]) * groups.weight[:, None],
+            lines / np.maximum(lines.sum(axis=1, keepdims=True), 1),
+            seen.time_s - seen.time_s[0],
+            np.full(groups.line_count, WALK_PER_S),
+        )
+        self.poor = np.zeros(len(groups), np.bool_)
+        self._assign(self._split, self._split)
+
+    def learn(self, terms: Terms, gain: Real, *, settled: bool, trim: bool = False) -> None:
+        """`gain` is [member, row], the squared size of the law's coefficients.
+
+        Until the fit has `settled`, residuals hold its own errors, which are smooth in time, so
+        only their differences count as noise.
+        """
+        groups, points = self._groups, self.points
+        slices = len(points.time_s)
+        square, stepwise, correlation, plain = _scatter(
+            groups.start, groups.rows, gain, self._long, points, terms, trim
+        )
+        count = np.count_nonzero(points.weight[:, :slices], axis=1)[:, None].astype(float)
+        # Less what the fit took, and two more for not knowing the noise exactly.
+        dof = np.repeat(count - 1 - np.minimum(groups.size[:, None] / 2, count / 3) - 2, 2, axis=1)
+        dof[: groups.line_count, 0] -= terms.heating_dof / 2
+        slow = square / np.maximum(dof, 1) if settled else stepwise / np.maximum(count - 1, 1)
+        fast = (np.abs(terms.residual[:, slices:]) ** 2).sum(axis=1)
+        target = np.maximum(slow, fast)
+        if settled:
+            target *= persistence(correlation, count)
+            self._judge(gain, plain / np.maximum(count, 1), slow, fast, correlation)
+            self._learn_walk(terms)
+        fast = np.where(points.weight[:, slices : slices + 1] > 0, fast, slow)
+        self._assign(self._shared(gain, target), self._shared(gain, fast))
+
+    def _shared(self, gain: Real, target: Real) -> Real:
+        noise = self._split.copy()
+        _share_out(self._groups.start, self._groups.rows, gain, np.maximum(target, 1e-20), noise)
+        return noise
+
+    def _assign(self, long: Real, frame: Real) -> None:
+        self._long, self.frame = long, frame
+        slices = len(self.points.time_s)
+        self.points.variance[:, :slices] = long[:, None] * self._shape + self._floor
+        self.points.variance[:, slices:] = frame[:, None] + self._floor
+
+    def _judge(
+        self, gain: Real, mean_square: Real, slow: Real, fast: Real, correlation: Real
+    ) -> None:
+        groups = self._groups
+        floor = np.where(groups.is_voltage[groups.channel_of], *_POOR_FLOOR) ** 2
+        matters = np.add.reduceat(gain * (floor * self.power)[:, None] / 2, groups.start[:-1])
+        structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters)
+        self.poor = (structured | (mean_square > 10 * (matters + fast)) & (fast > 0)).any(axis=1)
+
+    def _learn_walk(self, terms: Terms) -> None:
+        """A line whose resistance plainly moves faster than usual is allowed to."""
+        used = self.points.weight[: len(terms.heating), : len(self.points.time_s)] > 0
+        both = used[:, 1:] & used[:, :-1]
+        moved = (np.diff(terms.heating) ** 2 * both).sum(axis=1)
+        elapsed_s = np.maximum(both @ np.diff(self.points.time_s), 1e-3)
+        self.points.walk[:] = np.clip(2 * moved / elapsed_s, WALK_PER_S, 100 * WALK_PER_S)

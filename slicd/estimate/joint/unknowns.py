@@ -1,0 +1,172 @@
+"""The unknowns of one island's fit, their priors, and which groups use which.
+
+Every unknown is a real number with a prior on its distance from its parent, or from zero:
+
+    a factor's log magnitude      from zero, by its class
+    a factor's angle              from its station's clock error, by its class
+    a factor after a step         from the same factor before it, loosely
+    log r, x and b                from the line's common log factor, or from zero by a tolerance
+    a line's shunt conductance    from zero, by a small share of b: corona and leakage
+    unmetered shunt at a bus      from zero, tightly
+
+A prior is a mixture of Gaussians. Its state 0 is the ordinary one, and the others are rare and
+wide: a failed transformer, a bad clock, a wrong entry in the database, a forgotten reactor.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from slicd.estimate.joint.cholesky import Pattern
+from slicd.estimate.priors import COMMON_SD, OWN_SD, factor_sd, parameter_scales, parameter_sd
+from slicd.windows.groups import BALANCE, LINE, Groups, Index, Real, offsets
+
+MAGNITUDE, ANGLE, CLOCK, PARAMETER, COMMON, CORONA, SHUNT, STEP = range(8)
+
+_WIDEST_SD = 1.5
+_CLOCK_SD = (2e-4, 0.015, 0.15, _WIDEST_SD)  # radians; the first is 1 microsecond at its limit
+_SHUNT_SD = (1e-5, 0.01, 0.1, _WIDEST_SD)  # per unit
+_CORONA_SD = (0.0007, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
+_STEP_SD = 0.01  # the data is already mended by the step's estimate
+# The odds of each state against state 0.
+_ODDS = {
+    MAGNITUDE: (1, 0.003, 0.002, 0.001),
+    ANGLE: (1, 0.002, 0.001, 0.001),
+    CLOCK: (1, 0.003, 0.002, 0.001),
+    PARAMETER: (1, 0.02, 0.005, 0.002),
+    COMMON: (1, 0.02, 0.005, 0.002),
+    CORONA: (1, 0.02, 0.005, 0.001),
+    SHUNT: (1, 0.001, 0.003, 0.003),
+    STEP: (1, 1e-9, 1e-9, 1e-9),
+}
+
+
+def _widening(sd: float, *times: float) -> tuple[float, ...]:
+    return (sd, *(min(sd * k, _WIDEST_SD) for k in times), _WIDEST_SD)
+
+
+class Unknowns:
+    """`cuts` gives, for a channel that has stepped, the points at which each step takes effect."""
+
+    def __init__(self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]) -> None:
+        self._rows: list[tuple[int, int, int, tuple[float, ...]]] = []
+        self.stations: list[str] = []
+        epochs = self._add_channels(groups, same_as, cuts)
+        self.first = np.array([epochs[c][0] for c in same_as], np.int64)  # [channel]; angle next
+        self.latest = np.array([epochs[c][-1] for c in same_as], np.int64)
+        self.line = self._add_lines(groups)  # [line, (r, x, b, g)]
+        scales = np.array([parameter_scales(line) for line in groups.network.lines])
+        self._scale = scales[:, [0, 1, 2, 2]]
+        self._database = np.column_stack([groups.database, np.zeros(len(scales))])
+        self._add_groups(groups, same_as, cuts, epochs)
+
+        kind, owner, parent, sd = zip(*self._rows, strict=True)
+        self.kind, self.owner, self.parent = (np.array(a, np.int64) for a in (kind, owner, parent))
+        self.variance = np.array(sd) ** 2  # [unknown, state]
+        self.log_odds = np.log([_ODDS[k] for k in sorted(_ODDS)])[self.kind]
+        self.child = np.flatnonzero(self.parent >= 0)
+        self.after_step = np.flatnonzero(self.kind == STEP)
+        self._lay_out()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def parameters(self, x: Real) -> tuple[Real, Real]:
+        """The lines' r, x, b and g, and their derivatives by their unknowns."""
+        logs, linear = x[self.line], self._database == 0  # zero has no log
+        values = np.where(linear, self._scale * logs, self._database * np.exp(logs))
+        return values, np.where(linear, self._scale, values)
+
+    def from_parent(self, x: Real) -> Real:
+        distance = x.copy()
+        distance[self.child] -= x[self.parent[self.child]]
+        return distance
+
+    def start_clocks(self, x: Real) -> None:
+        """Where all of a station's channels start turned alike, its clock takes the turn."""
+        angles = np.flatnonzero(self.kind == ANGLE)
+        for clock in np.unique(self.parent[angles[x[angles] != 0]]):
+            turns = x[angles[self.parent[angles] == clock]]
+            if len(turns) > 1 and np.ptp(turns) < 0.3 * np.abs(turns).min():
+                x[clock] = np.median(turns)
+
+    def _add(self, kind: int, owner: int, sd: tuple[float, ...], parent: int = -1) -> int:
+        self._rows.append((kind, owner, parent, sd))
+        return len(self._rows) - 1
+
+    def _add_channels(
+        self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]
+    ) -> dict[int, list[int]]:
+        sds = np.array([factor_sd(channel) for channel in groups.channels])
+        np.minimum.at(sds, same_as, sds.copy())  # one VT under two names has its better class
+        clocks: dict[str, int] = {}
+        epochs = {}
+        for c in np.unique(same_as).tolist():
+            station = groups.channels[c].station
+            if station not in clocks:
+                clocks[station] = self._add(CLOCK, len(self.stations), _CLOCK_SD)
+                self.stations.append(station)
+            epochs[c] = [self._add(MAGNITUDE, c, _widening(sds[c, 0], 7, 50))]
+            self._add(ANGLE, c, _widening(sds[c, 1], 7, 50), clocks[station])
+            for _ in cuts.get(c, ()):
+                before = epochs[c][-1]
+                epochs[c].append(self._add(STEP, c, _widening(_STEP_SD, 1, 1), before))
+                self._add(STEP, c, _widening(_STEP_SD, 1, 1), before + 1)
+        return epochs
+
+    def _add_lines(self, groups: Groups) -> Index:
+        found = []
+        for i, line in enumerate(groups.network.lines):
+            common = self._add(COMMON, i, _widening(COMMON_SD, 2, 4))
+            for sd, own in zip(parameter_sd(line), OWN_SD, strict=True):
+                parent = common if sd is None else -1
+                found.append(self._add(PARAMETER, i, _widening(sd or own, 4, 12), parent))
+            found.append(self._add(CORONA, i, _CORONA_SD))
+        return np.array(found, np.int64).reshape(-1, 4)
+
+    def _add_groups(
+        self,
+        groups: Groups,
+        same_as: Index,
+        cuts: Mapping[int, Sequence[int]],
+        epochs: Mapping[int, list[int]],
+    ) -> None:
+        """Lists each group's unknowns, and for each span between steps its members' among them."""
+        used, spans, span_ends, slots = [], [], [], []
+        members = same_as[groups.channel_of].tolist()
+        for g, kind in enumerate(groups.kind.tolist()):
+            channels = members[groups.start[g] : groups.start[g + 1]]
+            own = self.line[g].tolist() if kind == LINE else []
+            if kind == BALANCE:  # the reference voltage's place goes to the shunt that it feeds
+                own = [self._add(SHUNT, g, _SHUNT_SD), self._add(SHUNT, g, _SHUNT_SD)]
+                channels = channels[1:]
+            bounds = sorted({0, 1 << 30, *(k for c in channels for k in cuts.get(c, ()))})
+            for first, end in pairwise(bounds):
+                slots += [0] if kind == BALANCE else []
+                for c in channels:
+                    unknown = epochs[c][sum(k <= first for k in cuts.get(c, ()))]
+                    own += [] if unknown in own else [unknown, unknown + 1]
+                    slots.append(own.index(unknown))
+                span_ends.append(end)
+            spans.append(len(bounds) - 1)
+            used.append(own)
+        self.used = np.concatenate(used)
+        self.used_start = offsets([len(own) for own in used])
+        self.span_start, self.span_end = offsets(spans), np.array(span_ends, np.int64)
+        self.slot_start = offsets(np.repeat(groups.size, spans))
+        self.slot = np.array(slots, np.int64)
+
+    def _lay_out(self) -> None:
+        """Finds where each group's block, a lower triangle by rows, goes in the sparse matrix."""
+        counts = np.diff(self.used_start)
+        self.block_start = offsets(counts * (counts + 1) // 2)
+        group = np.repeat(np.arange(len(counts)), np.diff(self.block_start))
+        i, j = np.tril_indices(counts.max())
+        within, first = np.arange(len(group)) - self.block_start[group], self.used_start[group]
+        rows = np.concatenate([self.used[first + i[within]], self.child])
+        columns = np.concatenate([self.used[first + j[within]], self.parent[self.child]])
+        self.pattern = Pattern(len(self), rows, columns)
+        self.block_place, self.parent_place = np.split(
+            self.pattern.locate(rows, columns), [len(group)]
+        )

@@ -1,0 +1,191 @@
+"""Turns an island's fit into results, each with a status and a reason that one can act on."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slicd.estimate.joint.fit import Fit
+from slicd.estimate.joint.unknowns import ANGLE, CLOCK, MAGNITUDE, SHUNT, Unknowns
+from slicd.estimate.priors import NO_DATA, factor_sd, prior_channel, prior_line
+from slicd.result import ChannelResult, Estimate, LineResult, Residuals
+from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups, Mask
+from slicd.windows.observe import Observations
+
+# x is weak once its deviation is this many times what the transformers' classes alone leave.
+_WEAK_OVER_CLASS = 3.0
+_LEAST_WEAK_SD = 0.01
+
+
+@dataclass(frozen=True)
+class Blame:
+    """It is certain that this or one of its rivals is far out."""
+
+    rivals: tuple[str, ...]
+    value: complex  # log factor
+    sd: complex  # of each part, given that it is this one
+
+
+@dataclass
+class Verdict:
+    lines: dict[str, LineResult] = field(default_factory=dict)
+    channels: dict[str, ChannelResult] = field(default_factory=dict)
+    blamed: dict[str, Blame] = field(default_factory=dict)  # channels
+    clocks: dict[str, Blame] = field(default_factory=dict)  # stations
+    # Channels whose figures no alarm should rest on.
+    unreliable: set[str] = field(default_factory=set)
+    residuals: dict[str, Residuals] = field(default_factory=dict)
+
+    def include(self, other: "Verdict") -> None:
+        for name, part in vars(other).items():
+            getattr(self, name).update(part)
+
+
+def _complaint(group: Group, *, left_out: bool) -> str:
+    how, effect = (
+        ("do not", "it is left out") if left_out else ("only roughly", "so it counts less")
+    )
+    if group.kind == LINE:
+        return (
+            f"the four channels of line {group.name} {how} fit a pi section, and {effect}; "
+            "check that the ends belong together, and look for a tap, a switched reactor, "
+            "a series capacitor or an instrument that changed"
+        )
+    if group.kind == PAIR:
+        return (
+            f"{' and '.join(group.channels)} {how} follow each other at bus {group.name}, and "
+            f"{effect}; check whether the bus is split or a VT is unsteady"
+        )
+    return (
+        f"the currents listed at bus {group.name} {how} sum to zero, and {effect}; "
+        "look for a current that is not listed"
+    )
+
+
+def _load_reason(groups: Groups, seen: Observations, i: int) -> str:
+    ip, iq = seen.means[4 * i + 2 : 4 * i + 4, seen.frames[i] > 0]
+    amps = groups.channels[groups.line_channels[i, 2]].base * np.abs(ip - iq - (ip - iq).mean()) / 2
+    return (
+        f"the current on line {groups.all[i].name} varied by only {2 * amps.max():.2g} A, too "
+        "little for its noise, so the result leans on the database and the classes; "
+        "use a longer window, or one with a change of load"
+    )
+
+
+def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict) -> dict[int, str]:
+    """Fills in who is far out. Returns why each channel is weak that shares its blame."""
+
+    def describe(i: int) -> str:
+        kind, owner = unknowns.kind[i], unknowns.owner[i]
+        if kind in (MAGNITUDE, ANGLE):
+            return groups.channels[owner].name
+        if kind == CLOCK:
+            return f"the clock of {unknowns.stations[owner]}"
+        if kind == SHUNT:
+            return f"an unlisted current at bus {groups.all[owner].name}"
+        return f"the model of line {groups.all[owner].name}"
+
+    reasons = {}
+    firm_sd = np.sqrt(fit.posterior.variance)
+    for blamed, others in fit.doubt.rivals.items():
+        suspects = [blamed, *others]
+        names = list(dict.fromkeys(map(describe, suspects)))
+        kinds, owners = unknowns.kind[suspects], unknowns.owner[suspects]
+        is_factor = np.isin(kinds, (MAGNITUDE, ANGLE))
+        if len(names) > 1:
+            reason = (
+                f"the data cannot tell whether the error lies in {' or in '.join(names)}; "
+                "listing the currents of a bus at either end, or an RQM there, would settle it"
+            )
+            reasons |= dict.fromkeys(owners[is_factor].tolist(), reason)
+        if blamed in fit.doubt.certain and is_factor.all():
+            at = unknowns.first[owners[0]]
+            earlier = verdict.blamed[names[0]].rivals if names[0] in verdict.blamed else ()
+            rivals = tuple(dict.fromkeys([*earlier, *names[1:]]))
+            parts = slice(at, at + 2)
+            verdict.blamed[names[0]] = Blame(
+                rivals, complex(*fit.x[parts]), complex(*firm_sd[parts])
+            )
+        elif kinds[0] == CLOCK:
+            station, *rest = (unknowns.stations[s] for s in owners[kinds == CLOCK])
+            sd = firm_sd[blamed] if (kinds == CLOCK).all() else fit.sd[blamed]
+            verdict.clocks[station] = Blame(tuple(rest), 1j * fit.x[blamed], 1j * sd)
+    return reasons
+
+
+def judge(
+    groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit, lawless: Mask
+) -> Verdict:
+    verdict = Verdict()
+    used = seen.frames.any(axis=1)
+    reasons = _assign_blame(groups, unknowns, fit, verdict)
+    line_reasons = {}
+    for g in np.flatnonzero(lawless | (fit.noise.poor & used)).tolist():
+        group = groups.all[g]
+        complaint = line_reasons[g] = _complaint(group, left_out=bool(lawless[g]))
+        names = group.channels[group.kind == BALANCE :]
+        reasons |= dict.fromkeys(groups.columns(list(names)).tolist(), complaint)
+        verdict.unreliable.update(() if lawless[g] else names)
+
+    values, slopes = unknowns.parameters(fit.x)
+    sds = np.abs(slopes) * fit.sd[unknowns.line]
+    class_sd = np.array([factor_sd(channel)[0] for channel in groups.channels])
+    usual = np.sqrt((class_sd[groups.line_channels] ** 2).mean(axis=1))
+    unsure = fit.sd[unknowns.line[:, 1]] > np.maximum(_LEAST_WEAK_SD, _WEAK_OVER_CLASS * usual)
+    informed = set(groups.line_channels[used[: groups.line_count] & ~unsure].ravel().tolist())
+    frames = seen.frames.sum(axis=1).astype(int).tolist()
+    for i, line in enumerate(groups.network.lines):
+        own, reason = groups.line_channels[i].tolist(), line_reasons.get(i)
+        if not used[i]:
+            verdict.lines[line.name] = prior_line(line, reason or NO_DATA)
+            continue
+        if unsure[i] and reason is None:
+            reason = next((reasons[c] for c in own if c in reasons), _load_reason(groups, seen, i))
+            reasons |= {c: reasons.get(c, reason) for c in own if c not in informed}
+        r, x, b = map(Estimate, values[i, :3].tolist(), sds[i, :3].tolist())
+        status = "weak" if reason else "ok"
+        verdict.lines[line.name] = LineResult(status, reason, frames[i], r, x, b, line.base_ohm)
+
+    heard = used[groups.group_of] & groups.in_law & (fit.noise.power > 0)
+    member = dict(
+        zip(
+            groups.channel_of[heard][::-1].tolist(),
+            np.flatnonzero(heard)[::-1].tolist(),
+            strict=True,
+        )
+    )
+    with_data = {int(seen.same_as[c]) for c in member}
+    noise_percent = (100 * np.sqrt(fit.noise.frame / np.maximum(fit.noise.power, 1e-30))).tolist()
+    x_all, sd_all = fit.x.tolist(), fit.sd.tolist()
+    for c, (channel, first) in enumerate(zip(groups.channels, seen.same_as.tolist(), strict=True)):
+        reason = reasons.get(c) or reasons.get(first)
+        if first not in with_data:
+            verdict.channels[channel.name] = prior_channel(channel, reason or NO_DATA)
+            continue
+        at = int(unknowns.latest[c])
+        magnitude = math.exp(x_all[at])
+        verdict.channels[channel.name] = ChannelResult(
+            "weak" if reason else "ok",
+            reason,
+            channel.kind,
+            Estimate(magnitude, magnitude * sd_all[at]),
+            Estimate(
+                math.degrees(math.remainder(x_all[at + 1], math.tau)), math.degrees(sd_all[at + 1])
+            ),
+            noise_percent=noise_percent[member[c]] if c in member else None,
+            same_as=None if first == c else groups.channels[first].name,
+        )
+    return verdict
+
+
+def residuals(groups: Groups, seen: Observations, fit: Fit) -> dict[str, Residuals]:
+    found = {}
+    for i, line in enumerate(groups.network.lines):
+        used = np.flatnonzero(seen.frames[i])
+        volts, amps = (groups.channels[c].base for c in groups.line_channels[i, 1:3])
+        drop, total = fit.terms.residual[i, used].T
+        time_us = (seen.start_us[used] + seen.end_us[used]) // 2
+        found[line.name] = Residuals(
+            tuple(time_us.tolist()), tuple((volts * drop).tolist()), tuple((amps * total).tolist())
+        )
+    return found

@@ -1,0 +1,174 @@
+"""The paper's method on a window: TLS and quantization for each line, then DFS from the RQM.
+
+It has no deviations. What it does have is a status, from how well TLS could have done.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slicd.config.settings import Slic
+from slicd.estimate.priors import NO_DATA, prior_channel, prior_line
+from slicd.estimate.propagate import Hop, propagate, traverse
+from slicd.estimate.quantize import quantize
+from slicd.estimate.tls import solve_theta
+from slicd.network import Line
+from slicd.result import ChannelResult, Estimate, LineResult
+from slicd.windows.groups import PAIR, Complex, Groups, Index, Real
+from slicd.windows.observe import Observations
+from slicd.windows.slices import unpack
+
+_WEAK_ERROR = 0.03  # relative; of the common factor of r, x and b, or of a CT's ratio
+_WEAK_VOLTAGE_ERROR = 0.003
+_NO_RQM = "its island has no voltage RQM to carry factors from; list one under network.rqm"
+_CUT_OFF = "missing data cuts it off from the island's voltage RQM"
+_NOT_ON_A_LINE = "method slic calibrates only the channels of lines; method joint covers this one"
+
+
+@dataclass(frozen=True)
+class _LineFits:
+    """Arrays over [line, part]."""
+
+    theta: Complex
+    error: Real
+    bins: Index
+    parameters: Real
+    ratios: Complex
+
+
+def _pool(
+    groups: Groups, seen: Observations, span: range, size: int, parts: int
+) -> tuple[Complex, Real]:
+    """Scatter matrices [group, part, size, size] over consecutive parts, and their frames."""
+    frames = seen.frames[span.start : span.stop]
+    total = np.maximum(frames.sum(axis=1, keepdims=True), 1)
+    part = ((frames.cumsum(axis=1) - frames / 2) / total * parts).astype(int)
+    chosen = (part[:, None, :] == np.arange(parts)[:, None]) & (frames > 0)[:, None, :]
+    packed = seen.sums[:, groups.sum_start[span.start] : groups.sum_start[span.stop]]
+    by_group = packed.reshape(len(packed), len(span), size * size).swapaxes(0, 1)
+    pooled = chosen.astype(float) @ by_group
+    return unpack(pooled.reshape(-1, parts, size, size)), (chosen * frames[:, None, :]).sum(axis=2)
+
+
+def _fit_lines(groups: Groups, seen: Observations, settings: Slic) -> _LineFits:
+    count, parts = groups.line_count, settings.parts
+    scatter, frames = _pool(groups, seen, range(count), 4, parts)
+    theta, error = solve_theta(scatter.reshape(-1, 4, 4), frames.ravel())
+    steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
+    found = quantize(theta, np.repeat(groups.database, parts, axis=0), steps, settings.bins)
+    return _LineFits(*(a.reshape(count, parts, *a.shape[1:]) for a in (theta, error, *found)))
+
+
+def _doubts(groups: Groups, fits: _LineFits, settings: Slic) -> list[str | None]:
+    """For each line, why its figures are weak, if they are."""
+    r, x, b = np.moveaxis(fits.parameters, -1, 0)
+    swing = np.abs((r + 1j * x) * b)  # twice W - 1, which is how W moves with the common factor
+    w = np.sqrt(fits.theta[..., 0])
+    relative = fits.error / np.abs(fits.theta)
+    error = np.maximum(fits.error[..., 0] / 2 / swing, relative[..., 2:].max(axis=-1))
+    error = error.mean(axis=1) / math.sqrt(settings.parts)
+    misfit = (np.abs(w - 1 - 0.5j * (r + 1j * x) * b) / swing).mean(axis=1)
+    at_edge = (np.abs(fits.bins) == settings.bins // 2).any(axis=1)
+    off_class = np.abs(np.abs(fits.ratios[..., 1:]).mean(axis=1) - 1).min(axis=1)
+    limit = np.array([channel.accuracy.ratio_percent / 100 for channel in groups.channels])
+    allowed = limit[groups.line_channels[:, ::2]].sum(axis=1) + settings.step_x
+
+    def doubt(i: int, line: Line) -> str | None:
+        if line.b_pu == 0:
+            return "b is zero, so every bin has W = 1 and the bin is undetermined"
+        if not error[i] < _WEAK_ERROR:
+            return "the load varied too little for the noise; use a longer window or method joint"
+        if misfit[i] > _WEAK_ERROR + settings.step_x or (at_edge[i] and misfit[i] > 0.01):
+            return "no bin fits the data; check the line's wiring and database values"
+        if off_class[i] > allowed[i]:
+            return (
+                "both CT factors come out beyond their class, so r, x and b are probably not off "
+                "by one common factor; use method joint"
+            )
+        return None
+
+    return [doubt(i, line) for i, line in enumerate(groups.network.lines)]
+
+
+def _path_doubts(groups: Groups, hops: list[Hop], error: Real) -> dict[int, str]:
+    """The channels whose path from the RQM crosses a line with an unsure voltage ratio."""
+    doubts: dict[int, str] = {}
+    for hop in hops:
+        if hop.known in doubts:
+            doubts[hop.reached] = doubts[hop.known]
+        elif hop.link < groups.line_count and not error[hop.link] < _WEAK_VOLTAGE_ERROR:
+            doubts[hop.reached] = (
+                f"its path from the RQM crosses {groups.all[hop.link].name}, "
+                "where the load varied too little for the noise"
+            )
+    return doubts
+
+
+def estimate_slic(
+    groups: Groups, seen: Observations, settings: Slic
+) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
+    """Results for the whole network."""
+    with np.errstate(all="ignore"):  # a line without data is NaN throughout
+        fits = _fit_lines(groups, seen, settings)
+        doubts = _doubts(groups, fits, settings)
+        pairs = groups.of_kind(PAIR)
+        scatter, _ = _pool(groups, seen, pairs, 2, settings.parts)
+        ratio = np.concatenate([fits.ratios[..., 0], scatter[..., 0, 1] / scatter[..., 1, 1]])
+    solved = np.isfinite(ratio).all(axis=1) & (ratio != 0).all(axis=1)
+    solved[: groups.line_count] &= np.isfinite(fits.ratios).all(axis=(1, 2))
+
+    first = groups.start[: pairs.stop]
+    ends = np.stack([groups.channel_of[first], groups.channel_of[first + 1]], axis=1).tolist()
+    links = [pair if usable else None for pair, usable in zip(ends, solved.tolist(), strict=True)]
+    linked = {channel for pair in links if pair for channel in pair}
+    meters = [c for c, each in enumerate(groups.channels) if each.rqm and each.kind == "voltage"]
+    roots = [c for c in meters if c in linked]
+    hops = traverse(links, roots)
+    factor = propagate(hops, roots, ratio, len(groups.channels))
+    vp, _, ip, iq = groups.line_channels.T
+    with np.errstate(all="ignore"):
+        factor[ip], factor[iq] = factor[vp] * fits.ratios[..., 1], factor[vp] * fits.ratios[..., 2]
+    factors = factor.mean(axis=1).tolist()
+
+    channel_doubts = _path_doubts(groups, hops, fits.error[..., 1].mean(axis=1) / 2)
+    metered = {
+        name
+        for island in groups.network.islands
+        if island.has_voltage_rqm
+        for name in island.ends_at
+    }
+    missing = dict.fromkeys(groups.line_channels.ravel().tolist(), NO_DATA)
+    frames = seen.frames[: groups.line_count].sum(axis=1).astype(int).tolist()
+    parameters = fits.parameters.mean(axis=1).tolist()
+    lines = {}
+    for i, (line, own) in enumerate(
+        zip(groups.network.lines, groups.line_channels.tolist(), strict=True)
+    ):
+        if not solved[i]:
+            lines[line.name] = prior_line(line, NO_DATA, frames[i])
+            continue
+        doubt = note = doubts[i]
+        if cmath.isnan(factors[own[0]]):
+            why = _CUT_OFF if line.from_end.bus in metered else _NO_RQM
+            missing |= dict.fromkeys(own, why)
+            note = note or f"its channels are not calibrated: {why}"
+        if doubt or own[0] in channel_doubts:
+            why = f"on line {line.name}, {doubt}" if doubt else channel_doubts[own[0]]
+            channel_doubts |= dict.fromkeys(own[2:], why)
+        r, x, b = map(Estimate, parameters[i])
+        lines[line.name] = LineResult(
+            "weak" if doubt else "ok", note, frames[i], r, x, b, line.base_ohm
+        )
+
+    channels = {}
+    for c, (channel, value) in enumerate(zip(groups.channels, factors, strict=True)):
+        if cmath.isfinite(value):
+            doubt = channel_doubts.get(c)
+            magnitude, angle = Estimate(abs(value)), Estimate(math.degrees(cmath.phase(value)))
+            result = ChannelResult("weak" if doubt else "ok", doubt, channel.kind, magnitude, angle)
+        else:
+            result = prior_channel(channel, missing.get(c, _NOT_ON_A_LINE))
+        channels[channel.name] = result
+    return lines, channels

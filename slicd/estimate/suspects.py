@@ -1,0 +1,33 @@
+"""The sets of channels that one fault would move together."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+from scipy import sparse
+
+from slicd.windows.groups import Groups, Index
+
+Label = Literal["transformer", "station", "voltage", "current"]
+
+
+def channel_sets(groups: Groups, same_as: Index) -> dict[tuple[int, ...], Label]:
+    """Each set, and whether it is one `transformer`, a `station`, or a station's VTs or CTs."""
+    sets = defaultdict(list)
+    for c, (channel, first) in enumerate(zip(groups.channels, same_as.tolist(), strict=True)):
+        sets["transformer", str(first)].append(c)
+        sets["station", channel.station].append(c)
+        sets[channel.kind, channel.station].append(c)
+    found: dict[tuple[int, ...], Label] = {}
+    for label in get_args(Label):  # the plainest name wins
+        for (each, _), members in sets.items():
+            if each == label:
+                found.setdefault(tuple(members), label)
+    return found
+
+
+def incidence(sets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
+    row = np.repeat(np.arange(len(sets)), [len(members) for members in sets])
+    column = np.array([c for members in sets for c in members], np.int64)
+    return sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(sets), width))

@@ -1,0 +1,1 @@
+"""Frames in, sliding windows out: time alignment, screening and per-slice sums."""

@@ -1,0 +1,57 @@
+"""How much each channel's magnitude jumps about from one frame to the next.
+
+A group's residual shows only the sum of its channels' noise. This tells whose it is.
+"""
+
+import numpy as np
+
+from slicd.jit import kernel
+from slicd.windows.align import GOOD, States, Tile, Values
+from slicd.windows.groups import Index, Real
+
+_MEMORY = 32
+_EVERY = 16  # after the first few, one instant in this many is enough
+
+
+@kernel
+def _track(
+    values: Values, states: States, span: tuple[int, int], done: int, past: Real, seen: Index,
+    level: Real,
+) -> None:  # fmt: skip
+    for t in range(span[0], span[1]):
+        count = done + t - span[0]
+        phase = count % (3 if count < 8 * _MEMORY else _EVERY)
+        if phase > 2:
+            continue
+        for c in range(len(level)):
+            x = values[c, t]
+            power = float(x.real) ** 2 + float(x.imag) ** 2 if states[c, t] == GOOD else np.nan
+            past[c] = power if phase == 0 else past[c] + (power if phase == 2 else -2 * power)
+            if phase == 2 and np.isfinite(past[c]):
+                # A running median, which no spike can pull far.
+                seen[c] += 1
+                bend, step = abs(past[c]), 1 + 2 / min(seen[c], _MEMORY)
+                if level[c] == 0:
+                    level[c] = bend
+                else:
+                    level[c] *= step if bend > level[c] else 1 / step
+
+
+class Jitter:
+    def __init__(self, channel_count: int) -> None:
+        # The median size of the second difference of the squared magnitude, in V^2 or A^2.
+        self.level = np.zeros(channel_count)
+        self._past = np.zeros(channel_count)
+        self._seen = np.zeros(channel_count, np.int64)
+        self._done = 0
+
+    def add(self, tile: Tile, first: int, last: int) -> None:
+        span = first, last
+        _track(tile.values, tile.states, span, self._done, self._past, self._seen, self.level)
+        self._done += last - first
+
+
+def jitter_variance(level: Real, power: Real) -> Real:
+    """The variance of complex white noise that gives this level on a signal of this power."""
+    radial_variance = (level / 0.6745) ** 2 / (6 * 4 * np.maximum(power, 1e-30))
+    return 2 * radial_variance
