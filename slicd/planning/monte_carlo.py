@@ -33,16 +33,6 @@ _MAX_SEED = 2**63
 
 
 @dataclass(frozen=True)
-class Errors:
-    """Mean absolute relative errors in per cent, each [place, draw]. A factor's is complex."""
-
-    overall: Real  # r, x, b and the factors together: the paper's index
-    lines: Real
-    voltages: Real
-    currents: Real
-
-
-@dataclass(frozen=True)
 class _Draws:
     parameters: Real  # [line, draw, 3]
     scatter: Complex  # [line, draw, 4, 4], through perfect transformers
@@ -63,8 +53,12 @@ def slic_errors(
     settings: Slic,
     draws: int,
     advance: Advance = lambda: None,
-) -> Errors:
-    """`places` are VTs. Each draw lasts one pickup, and every channel must be a single phasor."""
+) -> Real:
+    """Mean absolute relative errors in per cent, as [(all, lines, VTs, CTs), place, draw].
+
+    The first is the paper's index. A factor's error is complex. `places` are VTs, each draw lasts
+    one pickup, and every channel must be a single phasor.
+    """
     groups = Groups(island)
     at_once = max(_LINE_DRAWS_AT_ONCE // len(island.lines), 10)
     parts = []
@@ -72,7 +66,7 @@ def slic_errors(
         drawn = _draw(groups, scenario, range(first, min(first + at_once, draws)), advance)
         with np.errstate(all="ignore"):  # a line that carries nothing has no solution
             parts.append(_score(groups, drawn, groups.columns(list(places)).tolist(), settings))
-    return Errors(*np.concatenate(parts, axis=-1))
+    return np.concatenate(parts, axis=-1)
 
 
 def _linked(groups: Groups) -> list[list[int]]:
@@ -111,7 +105,6 @@ def _draw(groups: Groups, scenario: Scenario, numbers: range, advance: Advance) 
 
 
 def _score(groups: Groups, drawn: _Draws, places: Sequence[int], settings: Slic) -> Real:
-    """[figure, place, draw], in the order of the fields of Errors."""
     steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
     count, links = len(drawn.meter_error), _linked(groups)
     first, second = np.array(links[groups.line_count :], int).reshape(-1, 2).T

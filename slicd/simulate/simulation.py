@@ -28,6 +28,7 @@ STAT_UNSYNCHRONISED = 0x2000
 
 _BLOCK_VALUES = 1 << 18
 _GAIN_FAULTS = ("step", "ramp", "wiring", "clock")
+_DATA_FAULTS = ("spikes", "flagged", "frozen", "dropout")  # each hides those before it
 _PHASE_TURN = cmath.rect(1, -2 * math.pi / 3)  # B lags A, and C lags B
 _DATABASE_PERCENT = (20.0, 5.0, 10.0)  # how far r, x and b are off, each on its own
 _COMMON_PERCENT = 30.0  # the paper's bound
@@ -132,6 +133,7 @@ class Simulation:
             ]
         )
         self._wire_quantities()
+        self._data_faults = [f for kind in _DATA_FAULTS for f in scenario.faults if f.kind == kind]
 
         spread = scenario.noise_spread ** generator(seed, Purpose.NOISE_LEVEL).uniform(
             -0.5, 0.5, len(columns)
@@ -261,7 +263,7 @@ class Simulation:
         seconds, phasors = self._readings(number)
         stat = np.zeros((len(seconds), len(self.stations)), np.uint16)
         sent = np.ones(len(seconds), bool)
-        for index, fault in enumerate(self.scenario.faults):
+        for index, fault in enumerate(self._data_faults):
             if not fault.overlaps(seconds):
                 continue
             rows = fault.active(seconds)

@@ -34,7 +34,7 @@ class Evidence:
                 self._line_of.setdefault(name, []).append(line.name)
         self._anchors = {name: f"l{k}" for k, name in enumerate(snapshot.lines)}
         self._anchors |= {name: f"c{k}" for k, name in enumerate(snapshot.channels)}
-        self._named = ranking.suspects(snapshot)
+        self._named = ranking.suspects(snapshot, network)
         self.marks = {name: self._channel_mark(name) for name in snapshot.channels}
 
     def link(self, name: str) -> Markup:
@@ -126,7 +126,12 @@ class Evidence:
 
     def quality(self) -> Iterator[Content]:
         yield tag("p", "A frame counts for a line when all four of its channels are good.")
-        head = [tag("th", "Line"), tag("th.number", "Frames used"), tag("th", "Share", colspan=2)]
+        head = [
+            tag("th", "Line"),
+            tag("th.number", "Frames used"),
+            tag("th.number", "Share"),
+            tag("td"),
+        ]
         head += [tag("th", "Left out"), tag("th.number", "Residual, rms")]
         counts = {n: {"good": r.frames, **r.left_out} for n, r in self.snapshot.lines.items()}
         rows = []
@@ -138,7 +143,12 @@ class Evidence:
 
         channels = self.snapshot.channels
         head = [tag("th", "Channel"), tag("th.number", "Good samples")]
-        head += [tag("th", "Share", colspan=2), tag("th", "Left out"), tag("th.number", "Noise")]
+        head += [
+            tag("th.number", "Share"),
+            tag("td"),
+            tag("th", "Left out"),
+            tag("th.number", "Noise"),
+        ]
         rows = []
         for name, result in sorted(
             channels.items(), key=lambda c: (_good_share(c[1].samples), -(c[1].noise_percent or 0))

@@ -1,8 +1,8 @@
 """What a result asks of a maintenance planner, most urgent first."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from slicd.network import Channel, Line, Network
@@ -24,6 +24,11 @@ _ALARM_TITLES = {
     "line_change": "Line has changed",
     "data": "Data is unusable",
 }
+_LACKS = {
+    ("no_data",): "No usable data",
+    ("weak",): "Only a weak estimate",
+    ("no_data", "weak"): "A weak estimate or none",
+}
 
 
 @dataclass(frozen=True)
@@ -33,42 +38,47 @@ class Finding:
     subjects: tuple[str, ...]
     text: str
     one_of: bool = False  # the subjects are suspects that the data cannot tell apart
+    details: Mapping[str, str] = field(default_factory=dict)  # where each subject has its own
 
 
 def findings(snapshot: Snapshot, network: Network) -> list[Finding]:
     found = [_from_alarm(alarm) for alarm in snapshot.alarms]
-    named = ranking.suspects(snapshot)
+    named = ranking.suspects(snapshot, network)
     for name in ranking.worst_channels(snapshot, network):
         channel, result = network.channels[name], snapshot.channels[name]
         if name not in named and is_doubtful(result, channel):
             found.append(_doubtful(result, channel))
     lines = {line.name: line for line in network.lines}
-    for name in ranking.worst_lines(snapshot, network):
-        if differences := list(database_differences(snapshot.lines[name], lines[name])):
-            advice = (
-                "Check the line's records, and the relay settings and models that use them. "
-                "An error common to the CTs at both ends would look much the same."
-            )
-            text = f"{'; '.join(differences)}. {advice}"
-            found.append(Finding("database", "Line differs from the database", (name,), text))
-    found += _undetermined(snapshot.lines, "line")
-    found += _undetermined(snapshot.channels, "transformer")
-    return found
+    differing = {
+        name: "; ".join(differences)
+        for name in ranking.worst_lines(snapshot, network)
+        if (differences := list(database_differences(snapshot.lines[name], lines[name])))
+    }
+    if differing:
+        title = f"The database looks wrong for {counted(len(differing), 'line')}"
+        advice = "Check the records, and the relay settings and network models that use them."
+        found.append(Finding("database", title, tuple(differing), advice, details=differing))
+    return [*found, *_undetermined(snapshot)]
 
 
 def is_doubtful(result: ChannelResult, channel: Channel) -> bool:
-    """The estimate is past the class limit. A method without deviations cannot support that."""
-    sound = result.status == "ok" and result.magnitude.sd is not None
-    return sound and ranking.share_of_class(result, channel.accuracy) > 1
+    """The estimate is more than one deviation past a limit of the class."""
+    magnitude, angle, limits = result.magnitude, result.angle_deg, channel.accuracy
+    if result.status != "ok" or magnitude.sd is None or angle.sd is None:
+        return False
+    return (
+        abs(magnitude.value - 1) - magnitude.sd > limits.ratio_percent / 100
+        or abs(angle.value) - angle.sd > limits.angle_minutes / 60
+    )
 
 
 def database_differences(result: LineResult, line: Line) -> Iterator[str]:
     if result.status != "ok":
         return
     parameters = (
-        ("Resistance", result.r_ohm, "Ω"),
-        ("Reactance", result.x_ohm, "Ω"),
-        ("Charging", result.b_us, "µS"),
+        ("resistance", result.r_ohm, "Ω"),
+        ("reactance", result.x_ohm, "Ω"),
+        ("charging", result.b_us, "µS"),
     )
     departures = ranking.departures_percent(result, line)
     for (name, found, unit), percent, least in zip(
@@ -98,14 +108,17 @@ def _doubtful(result: ChannelResult, channel: Channel) -> Finding:
     return Finding("watch", "Transformer may be outside its class", (channel.name,), text)
 
 
-def _undetermined(results: Mapping[str, ChannelResult | LineResult], noun: str) -> list[Finding]:
+def _undetermined(snapshot: Snapshot) -> Iterator[Finding]:
+    """One finding for each reason, since a line and its channels often share theirs."""
     groups = defaultdict(list)
-    for name, result in results.items():
-        if result.status != "ok":
-            groups[result.status, result.reason or ""].append(name)
-    found = []
-    for (status, reason), names in sorted(groups.items(), key=lambda g: (g[0][0], -len(g[1]))):
-        lack = "No usable data" if status == "no_data" else "Only a weak estimate"
-        text = reason[:1].upper() + reason[1:].rstrip(".") + "."
-        found.append(Finding("data", f"{lack} for {counted(len(names), noun)}", tuple(names), text))
-    return found
+    for noun, results in (("line", snapshot.lines), ("transformer", snapshot.channels)):
+        for name, result in results.items():
+            if result.status != "ok":
+                groups[result.reason or "no reason is known"].append((name, noun, result.status))
+    for reason, members in sorted(groups.items(), key=lambda group: -len(group[1])):
+        names, nouns, statuses = zip(*members, strict=True)
+        what = " and ".join(counted(count, noun) for noun, count in Counter(nouns).items())
+        lack = _LACKS[tuple(sorted(set(statuses)))]
+        # A reason that opens with a name keeps that name's spelling.
+        opening = reason[0].upper() if reason.split()[0].isalpha() else reason[0]
+        yield Finding("data", f"{lack} for {what}", names, f"{opening}{reason[1:].rstrip('.')}.")

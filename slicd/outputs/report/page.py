@@ -112,13 +112,14 @@ def _verdict(snapshot: Snapshot, found: Sequence[Finding]) -> Markup:
 
 def _tally(evidence: Evidence, found: Sequence[Finding]) -> Markup:
     marks = Counter(evidence.marks.values())
-    differing = sum(finding.level == "database" for finding in found)
+    differing = sum(len(finding.subjects) for finding in found if finding.level == "database")
+    unsure = sum(result.status != "ok" for result in evidence.snapshot.channels.values())
     total, lines = len(evidence.marks), len(evidence.snapshot.lines)
     tiles = (
-        ("act", marks["act"], total, "transformers named in an alarm"),
+        ("act", marks["act"], total, "transformers in alarm"),
         ("watch", marks["watch"], total, "transformers to watch"),
-        ("data", marks["weak"] + marks["no_data"], total, "transformers with weak or no data"),
-        ("database", differing, lines, "lines differ from the database"),
+        ("data", unsure, total, "transformers undetermined"),
+        ("database", differing, lines, "lines unlike the database"),
     )
     return tag(
         "div.tally",
@@ -148,18 +149,30 @@ def _findings(found: Sequence[Finding], evidence: Evidence) -> Iterator[Content]
 
 
 def _card(finding: Finding, evidence: Evidence) -> Markup:
+    return tag(
+        f"article.{finding.level}",
+        tag("span.level", _LEVELS[finding.level]),
+        tag("h3", finding.title),
+        _details(finding, evidence) if finding.details else _subjects(finding, evidence),
+        tag("p", finding.text),
+    )
+
+
+def _details(finding: Finding, evidence: Evidence) -> Markup:
+    items = [joined(tag("b", evidence.link(n)), f": {text}") for n, text in finding.details.items()]
+    if len(items) > _SUBJECTS_SHOWN + 1:
+        more = f"and {len(items) - _SUBJECTS_SHOWN:,} more, marked “Records” under Line parameters"
+        items[_SUBJECTS_SHOWN:] = [joined(more)]
+    return tag("ul", (tag("li", item) for item in items))
+
+
+def _subjects(finding: Finding, evidence: Evidence) -> Markup:
     shown = finding.subjects if finding.level == "act" else finding.subjects[:_SUBJECTS_SHOWN]
     names = Markup((" or " if finding.one_of else ", ").join(map(evidence.link, shown)))
     if more := len(finding.subjects) - len(shown):
         names = joined(names, f" and {more:,} more")
     place = evidence.whereabouts(finding.subjects[0]) if len(finding.subjects) == 1 else ""
-    return tag(
-        f"article.{finding.level}",
-        tag("span.level", _LEVELS[finding.level]),
-        tag("h3", finding.title),
-        tag("p.subjects", names, tag("span.place", " · ", place) if place else ""),
-        tag("p", finding.text),
-    )
+    return tag("p.subjects", names, tag("span.place", " · ", place) if place else "")
 
 
 def _notes(notes: Sequence[str]) -> Content:

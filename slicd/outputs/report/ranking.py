@@ -27,13 +27,17 @@ def departures_percent(result: LineResult, line: Line) -> list[float | None]:
     return [100 * (found.value / stored - 1) if stored else None for found, stored in pairs]
 
 
-def suspects(snapshot: Snapshot) -> set[str]:
-    return {subject for alarm in snapshot.alarms for subject in alarm.subjects}
+def suspects(snapshot: Snapshot, network: Network | None) -> set[str]:
+    """What the alarms name, and every channel of a station whose clock is off."""
+    named = {subject for alarm in snapshot.alarms for subject in alarm.subjects}
+    clocks = {name for alarm in snapshot.alarms if alarm.kind == "clock" for name in alarm.subjects}
+    channels = network.channels.values() if network else ()
+    return named | {channel.name for channel in channels if channel.station in clocks}
 
 
 def worst_channels(snapshot: Snapshot, network: Network | None) -> list[str]:
     """Those in an alarm, then those with no data, then weak ones, each by the size of its error."""
-    named = suspects(snapshot)
+    named = suspects(snapshot, network)
 
     def key(name: str) -> tuple[bool, int, float]:
         result = snapshot.channels[name]
@@ -48,7 +52,7 @@ def worst_channels(snapshot: Snapshot, network: Network | None) -> list[str]:
 
 def worst_lines(snapshot: Snapshot, network: Network | None) -> list[str]:
     """As for channels. The size is how far x or b is from the database, or else x's deviation."""
-    named = suspects(snapshot)
+    named = suspects(snapshot, network)
     lines = {line.name: line for line in network.lines} if network else {}
 
     def key(name: str) -> tuple[bool, int, float]:

@@ -80,7 +80,7 @@ def _heading(snapshot: Snapshot) -> str:
 
 
 def _factors(snapshot: Snapshot, network: Network | None, notes: _Notes) -> list[str]:
-    named, known = ranking.suspects(snapshot), network.channels if network else {}
+    named, known = ranking.suspects(snapshot, network), network.channels if network else {}
     limits = ["Class", "Used"] if known else ["", ""]
     rows = [["Channel", "", "Magnitude", "", "Angle deg", "", *limits, "Status"]]
     for name in ranking.worst_channels(snapshot, network):
@@ -113,7 +113,7 @@ def _about_deviations(snapshot: Snapshot) -> str:
 
 
 def _lines(snapshot: Snapshot, network: Network | None, notes: _Notes) -> list[str]:
-    named = ranking.suspects(snapshot)
+    named = ranking.suspects(snapshot, network)
     known = {line.name: line for line in network.lines} if network else {}
     versus = "vs db" if known else ""
     rows = [["Line", "r ohm", "", versus, "x ohm", "", versus, "b uS", "", versus, "Status"]]

@@ -1,0 +1,162 @@
+"""Ranks the places for a revenue-quality meter, island by island."""
+
+import math
+from collections import defaultdict
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from slicd.config.settings import Config
+from slicd.network import Kind, Network, Phasor
+from slicd.outputs.report.text import counted
+from slicd.planning.centrality import betweenness
+from slicd.planning.expected import joint_deviations
+from slicd.planning.monte_carlo import Begin, slic_errors
+from slicd.result import SCHEMA, Json, Method
+from slicd.simulate.scenario import Scenario
+from slicd.windows.groups import Real
+
+FRAMES: dict[Method, int] = {"slic": 60, "joint": 3600}
+PLACES: dict[Method, int] = {"slic": 200, "joint": 2000}
+DRAWS = 1000
+_LINE_DRAWS = 50_000  # a larger island gets fewer draws, since each averages over more lines
+_FEWEST_DRAWS = 20
+TIE_ERRORS = 2.0  # a place within this many standard errors of the best is tied with it
+_PICKUP_S = 3600
+
+
+@dataclass(frozen=True)
+class Study:
+    """What is simulated. None takes the method's default."""
+
+    draws: int | None = None
+    frames: int | None = None
+    places: int | None = None  # in each island; beyond this, only the most central are tried
+    noise_percent: float = 0.03
+    seed: int = 1
+
+
+@dataclass(frozen=True)
+class Score:
+    """Per cent: mean errors under `slic`, and mean deviations under `joint`."""
+
+    overall: float
+    lines: float
+    voltages: float
+    currents: float
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """What the finite number of draws leaves uncertain, in per cent."""
+
+    standard_error: float
+    behind_best: float
+    behind_best_standard_error: float
+
+    @property
+    def tied(self) -> bool:
+        return self.behind_best <= TIE_ERRORS * self.behind_best_standard_error
+
+
+@dataclass(frozen=True)
+class Place:
+    channel: str
+    kind: Kind
+    bus: str
+    lines: tuple[str, ...]  # several for a shared VT, and none for a bus's other currents
+    betweenness: float
+    score: Score
+    scatter: Scatter | None = None
+
+    def to_json(self) -> Json:
+        scatter = asdict(self.scatter) | {"tied": self.scatter.tied} if self.scatter else {}
+        return {key: value for key, value in asdict(self).items() if key != "scatter"} | scatter
+
+
+@dataclass(frozen=True)
+class Ranking:
+    method: Method
+    island: Network
+    frames: int
+    draws: int | None
+    untried: int
+    now: Score | None  # with the meters that the island already has; `joint` only
+    places: tuple[Place, ...]  # best first
+
+    def to_json(self) -> Json:
+        return {
+            "lines": [line.name for line in self.island.lines],
+            "frames": self.frames,
+            "draws": self.draws,
+            "untried": self.untried,
+            "now": self.now and asdict(self.now),
+            "places": [place.to_json() for place in self.places],
+        }
+
+
+def rankings_json(method: Method, rankings: list[Ranking]) -> Json:
+    return {"schema": SCHEMA, "method": method, "islands": [each.to_json() for each in rankings]}
+
+
+def rank_places(
+    config: Config, study: Study, begin: Begin = lambda *_: lambda: None
+) -> list[Ranking]:
+    return [
+        _rank(_positive_sequence(each), config, study, begin) for each in config.network.islands
+    ]
+
+
+def _positive_sequence(island: Network) -> Network:
+    channels = {name: replace(c, phasors=(Phasor(name),)) for name, c in island.channels.items()}
+    return replace(island, channels=channels)
+
+
+def _rank(island: Network, config: Config, study: Study, begin: Begin) -> Ranking:
+    method, central = config.method, betweenness(island)
+    # Any rate will do, since the noise is white; this one makes the pickup last about an hour.
+    frames = study.frames or FRAMES[method]
+    rate = frames // _PICKUP_S or 1 / (_PICKUP_S // frames)
+    scenario = Scenario(
+        study.seed,
+        rate,
+        pickup_s=frames / rate,
+        database_error="common",
+        noise_percent=study.noise_percent,
+    )
+    channels = [
+        channel
+        for channel in island.channels.values()
+        if (channel.kind == "voltage" if method == "slic" else not channel.rqm)
+    ]
+    tried = sorted(channels, key=lambda c: -central[c.bus])[: study.places or PLACES[method]]
+    names, title = [channel.name for channel in tried], counted(len(island.lines), "line")
+
+    draws, now = None, None
+    scatters: list[Scatter | None] = [None] * len(names)
+    if method == "slic":
+        draws = study.draws or min(DRAWS, max(_LINE_DRAWS // len(island.lines), _FEWEST_DRAWS))
+        errors = slic_errors(island, names, scenario, config.slic, draws, begin(title, draws))
+        scores = [Score(*row) for row in errors.mean(axis=2).T.tolist()]
+        scatters = list(_scatters(errors[0]))
+    else:
+        rows = joint_deviations(island, names, scenario, begin(title, len(names)))
+        now, *scores = (Score(*row) for row in rows.tolist())
+
+    lines_on = defaultdict(list)
+    for line in island.lines:
+        for name in line.channels:
+            lines_on[name].append(line.name)
+    places = [
+        Place(c.name, c.kind, c.bus, tuple(lines_on[c.name]), central[c.bus], score, scatter)
+        for c, score, scatter in zip(tried, scores, scatters, strict=True)
+    ]
+    places.sort(key=lambda place: place.score.overall)
+    return Ranking(method, island, frames, draws, len(channels) - len(tried), now, tuple(places))
+
+
+def _scatters(errors: Real) -> list[Scatter]:
+    """`errors` is [place, draw]. Draws are shared, so each is set against the best's own."""
+    behind = errors - errors[errors.mean(axis=1).argmin()]
+    own, paired = (a.std(axis=1, ddof=1) / math.sqrt(errors.shape[1]) for a in (errors, behind))
+    return [Scatter(*row) for row in np.column_stack([own, behind.mean(axis=1), paired]).tolist()]
