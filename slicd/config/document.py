@@ -171,6 +171,8 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
         message += f" ({error.context} that starts on line {error.context_mark.line + 1})"
     if re.match(r" *\t", lines[number - 1]):
         message += "; indent with spaces, not tabs"
+    elif lines[number - 1].startswith("```"):
+        message += "; remove the lines of backquotes"
     elif "[::" in lines[number - 1]:
         message += "; put quotes around an IPv6 address"
     return number, message

@@ -25,8 +25,8 @@ def detect_encoding(head: bytes) -> str:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0) * 4:
         return "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return LEGACY
-    return "utf-8"
+    # Legacy text hardly ever forms a UTF-8 character, so one stray byte does not outvote those.
+    text = codecs.getincrementaldecoder("utf-8")(errors="replace").decode(head)
+    invalid = text.count("\ufffd")
+    valid = len(text) - len(text.encode("ascii", errors="ignore")) - invalid
+    return LEGACY if invalid > valid else "utf-8"

@@ -271,6 +271,10 @@ class Metrics(Section):
     """ADDRESS:PORT of /metrics, /healthz and /readyz."""
 
 
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
 class Configuration(Section):
     """The configuration of slicd."""
 
@@ -278,7 +282,7 @@ class Configuration(Section):
     """C37.118 links; needed by `slicd run`."""
     network: Network
     """Lines and their channels."""
-    method: Method = settings.Config.method
+    method: Annotated[Method, BeforeValidator(_lower_case)] = settings.Config.method
     """The estimator."""
     schedule: MayBeEmpty[Schedule] = Field(default_factory=Schedule)
     """When results are computed, in the data's time."""

@@ -2,16 +2,15 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 _MISSING = re.compile(
-    r"|-+|[\u2013\u2014?.*]|#?n\.?/?a\.?|-?nan(\(ind\))?|null|none|nil|missing|no data|bad( data)?|\\n"
-    r"|#(n/v|nv|value!|num!|div/0!)|-?1[.,]#(qnan|ind|inf)\d*",
+    r"|-+|[\u2013\u2014?.*]|#?n\.?/?a\.?|-?nan(\(ind\))?|null|none|nil|missing|no data|bad( data)?"
+    r"|\\n|#(n/v|nv|value!|num!|div/0!)|-?1[.,]#(qnan|ind|inf)\d*",
     re.I,
 )
-_DRESSING = str.maketrans(
-    {"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t\xa0\u202f\u2009'\u2019\"=°")
-)
+_DRESSING = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t'\u2019\"=°"))
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -31,7 +30,7 @@ def read_number(cell: str, mark: str) -> float:
     """NaN for a cell that says its value is missing; ValueError for any other text."""
     if _MISSING.fullmatch(cell.strip()):
         return math.nan
-    text = cell.translate(_DRESSING)
+    text = unicodedata.normalize("NFKC", cell).translate(_DRESSING)
     if text.endswith("-") or text[:1] + text[-1:] == "()":  # as accountants write negatives
         text = "-" + text.strip("()-")
     if _GROUPED[mark].fullmatch(text):

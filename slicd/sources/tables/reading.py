@@ -115,10 +115,10 @@ def _named(pairs: Sequence[Pair], path: Path, network: Network | None) -> list[P
     """Gives each pair a name of its own: the one that the configuration uses, if there is one."""
     channels = network.channels.values() if network else ()
     wanted = {fold_name(phasor.name) for channel in channels for phasor in channel.phasors}
-    seen, named = Counter[str](), []
+    uses, seen, named = Counter(pair.name for pair in pairs), Counter[str](), []
     for pair in pairs:
         seen[pair.name] += 1
-        repeat = f"#{seen[pair.name]}" if seen[pair.name] > 1 else ""
+        repeat = f"#{seen[pair.name]}" if uses[pair.name] > 1 else ""
         names = [
             name + repeat for name in (f"{file_label(path)}/{pair.name}", pair.name, *pair.aliases)
         ]

@@ -7,11 +7,12 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from slicd.c37118.gather import UNTRUSTED_BITS
 from slicd.sources.tables.header import Header
 from slicd.sources.tables.labels import clean_label
 from slicd.sources.tables.table import Pair
 
-_STAT_UNUSABLE = 0xF000  # invalid, device error, not synchronised, sorted by arrival
+_WORST_TIME_QUALITY = 3  # STAT bits 8-6: an error under 10 microseconds
 _LABEL = re.compile(r"(?:^|(.*?)[ _.:/-]+)(?:status(?:[ _]?(?:flags?|word))?|stat|flags?|quality)")
 _BAD_WORDS = re.compile(
     r"bad|invalid|not valid|error|fail|suspect|questionable|unlock|unsync|no ?sync|lost|missing"
@@ -31,7 +32,8 @@ class Status(NamedTuple):
 
 
 def is_unusable(stat: int) -> bool:
-    return bool(stat & _STAT_UNUSABLE)
+    """As for a live stream."""
+    return bool(stat & UNTRUSTED_BITS) or stat >> 6 & 7 > _WORST_TIME_QUALITY
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,70 @@
+"""slicd check"""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from slicd.cli.links import Link, with_link_options
+from slicd.cli.recordings import note, with_read_options
+from slicd.cli.sampling import sample_inputs
+from slicd.cli.terminal import printable
+from slicd.errors import InputError
+from slicd.sources.options import ReadOptions
+
+if TYPE_CHECKING:
+    from slicd.config.settings import Config
+
+
+@with_link_options
+@with_read_options
+def check(
+    config: Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")],
+    inputs: Annotated[
+        list[str] | None,
+        Argument(metavar="[FILE...|URL]", help="Data against which to check the wiring."),
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False,
+    *,
+    options: ReadOptions,
+    link: Link,
+) -> None:
+    """Validate a configuration and, with data, its wiring. Exits with 2 if anything is wrong."""
+    from slicd.commission.verify.findings import Verdict
+    from slicd.config.loading import parse_config, parse_document, read_config_text
+
+    text = read_config_text(config)
+    settings = parse_config(text, str(config), config.absolute().parent)
+    verdict = Verdict([], [], None)
+    if inputs:
+        from slicd.commission.verify.checking import check_against
+
+        sample, _ = sample_inputs(inputs, options, link, settings)
+        verdict = check_against(parse_document(text, str(config)), settings, sample)
+    for remark in (*_remarks(settings), *verdict.notes):
+        note(remark)
+    if verdict.lines_checked == 0 and not verdict.findings:
+        raise InputError("no line could be checked against this data")
+    if as_json:
+        print(json.dumps(verdict.to_json(), indent=2))
+    else:
+        report = printable("\n".join(verdict.to_text(str(config), settings.network)))
+        print(report.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
+    if verdict.findings:
+        raise Exit(2)
+
+
+def _remarks(config: "Config") -> Iterator[str]:
+    """What is valid, and yet would keep the daemon from doing its job."""
+    for island in config.network.islands if config.method == "slic" else ():
+        if not any(c.rqm and c.kind == "voltage" for c in island.channels.values()):
+            yield f"method slic needs a voltage rqm in the island of {island.lines[0].name}"
+    secured = [link.tls for link in (*config.sources, config.mqtt) if link and link.tls]
+    paths = [path for tls in secured for path in (tls.ca_file, tls.cert_file, tls.key_file)]
+    for path in (*paths, config.mqtt.password_file if config.mqtt else None):
+        if path and not os.access(path, os.R_OK):
+            yield f"{path} cannot be read by this user; `slicd run` needs it"

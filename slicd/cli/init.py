@@ -1,0 +1,38 @@
+"""slicd init"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from slicd.cli.links import Link, with_link_options
+from slicd.cli.recordings import note, with_read_options
+from slicd.cli.sampling import sample_inputs
+from slicd.sources.options import ReadOptions
+
+
+@with_link_options
+@with_read_options
+def init(
+    inputs: Annotated[
+        list[str], Argument(metavar="FILE...|URL", help="Recordings, or a tcp:// or udp:// URL.")
+    ],
+    case: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Take r, x and b from a MATPOWER case or a PSS/E RAW file."),
+    ] = None,
+    *,
+    options: ReadOptions,
+    link: Link,
+) -> None:
+    """Find the lines in the data, and print a commented configuration to start from."""
+    from slicd.commission.propose.database import read_case
+    from slicd.commission.propose.draft import draft_configuration
+
+    database = read_case(case) if case else None
+    sample, source = sample_inputs(inputs, options, link)
+    draft = draft_configuration(sample, source, database)
+    sys.stdout.buffer.write(draft.text.encode())  # the file is UTF-8 whatever the locale
+    sys.stdout.flush()
+    note(draft.summary)

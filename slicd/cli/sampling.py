@@ -1,0 +1,36 @@
+"""What `init` and `check` share: a sample of the files or of the URL on the command line."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from slicd.cli.links import Link, is_url
+from slicd.cli.recordings import note, read_with_progress
+from slicd.errors import InputError
+from slicd.sources.options import ReadOptions
+
+if TYPE_CHECKING:
+    from slicd.commission.sample import Sample
+    from slicd.config.settings import Config, Source
+
+
+def sample_inputs(
+    inputs: Sequence[str], options: ReadOptions, link: Link, config: "Config | None" = None
+) -> tuple["Sample", "Source | None"]:
+    """The sample, and the link that it came from. A configured URL brings its own settings."""
+    from slicd.commission.sample import take_sample
+
+    if not any(map(is_url, inputs)):
+        paths = [Path(name) for name in inputs]
+        network = config.network if config else None
+        return take_sample(read_with_progress(paths, options, network)), None
+    if len(inputs) > 1:
+        raise InputError("give files, or one URL")
+    from slicd.sources.live import sample_url
+
+    source = link.source(inputs[0])
+    for configured in config.sources if config else ():
+        if configured.url == source.url and source.idcode in (None, configured.idcode):
+            source = configured
+            break
+    return take_sample([batch] for batch in sample_url(source, None, link.seconds, note)), source

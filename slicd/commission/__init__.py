@@ -1,0 +1,1 @@
+"""Commissioning: proposing a configuration from data, and verifying one against data."""

@@ -1,0 +1,1 @@
+"""`slicd init`: from phasors to line ends, lines, buses and the text of a configuration."""

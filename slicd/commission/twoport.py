@@ -1,0 +1,197 @@
+"""Whether two ends behave as one line, and roughly which line.
+
+Two tests answer that. The far end of any line is a linear function of the near end, whatever the
+transformers' errors and the wiring; so what a regression leaves over must be noise. And with
+Vm and Is the mean voltage and the through current, a pi section has
+
+    Ip + Iq = j b Vm + (difference of the CT errors) Is
+    Vp - Vq = z Is   + (difference of the VT errors) Vm
+
+Fitting those with priors on the errors gives z and b with deviations, and a chi-square that is
+large only for errors far beyond any class. This is a coarse test for gross faults: the data counts
+as a few independent samples, so that coloured noise and heating never pass for evidence.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slicd.commission.signals import Series
+
+CT_SPREAD = 0.012  # deviation of the difference between two sound CTs, in each part
+VT_SPREAD = 0.007
+GROSS = 25.0  # a chi-square above this is a fault
+
+_MIN_INSTANTS = 12
+_SAMPLES = 4  # how many independent samples any recording counts as
+# What the pi model leaves out, and the most that is put down to noise, over the magnitude.
+_CURRENT_NOISE = (2e-3, 1e-2)
+_VOLTAGE_NOISE = (2e-4, 2e-3)
+# From (Vp, Vq, Ip, Iq) to (Ip + Iq, Vm, Is, Vp - Vq).
+_MODES = np.array([[0, 0, 1, 1], [0.5, 0.5, 0, 0], [0, 0, 0.5, -0.5], [1, -1, 0, 0]])
+
+
+class Leftover(NamedTuple):
+    """What a regression leaves of a signal, as root mean squares in its unit."""
+
+    misfit: float
+    noise: float  # the part that changes from frame to frame
+    variation: float  # of the signal, once the voltage's movement is taken out
+    size: float
+
+    @property
+    def excess(self) -> float:
+        """About 1 for noise alone."""
+        return self.misfit / max(self.noise, 1e-6 * self.size, 1e-30)
+
+    @property
+    def unexplained(self) -> float:
+        return self.misfit / max(self.variation, 1e-30)
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """The data of two ends, reduced to what the tests need."""
+
+    scatter: NDArray[np.complex128]  # mean of m m^H, with m = (Vp, Vq, Ip, Iq)
+    noise: NDArray[np.float64]  # of each of the four
+    voltage: Leftover
+    current: Leftover
+
+    @property
+    def belong_together(self) -> bool:
+        return (self.current.excess < 4 or self.current.unexplained < 0.02) and (
+            self.voltage.excess < 4 or self.voltage.unexplained < 0.15
+        )
+
+
+class Fit(NamedTuple):
+    z_ohm: complex
+    z_sd: float  # of each part
+    b_siemens: float
+    b_sd: float
+    chi2: float
+
+
+def rms(values: Series) -> float:
+    return math.sqrt(np.vdot(values, values).real / len(values))
+
+
+def step_noise(values: Series) -> NDArray[np.float64]:
+    """Along the last axis. The median step of complex white noise is 1.177 times its rms."""
+    return np.asarray(_median(np.abs(np.diff(values))) / 1.177)
+
+
+def _median(values: NDArray[np.floating]) -> NDArray[np.floating]:
+    middle = values.shape[-1] // 2
+    return np.partition(values, middle)[..., middle]
+
+
+def residuals(targets: Series, causes: Series) -> Series:
+    """[target, instant]: what least squares on the causes leaves."""
+    gram = causes @ causes.conj().T
+    gram += np.diag(1e-14 * gram.diagonal() + 1e-30)
+    weights = np.linalg.solve(gram.T, (targets @ causes.conj().T).T).T
+    return np.asarray(targets - weights @ causes)
+
+
+def steady(series: Series, reference: Series) -> Series | None:
+    """[signal, instant] turned back by the reference's angle, without spikes, faults and gaps."""
+    known = np.isfinite(series).all(axis=0) & (np.abs(reference) > 0)
+    if known.sum() < _MIN_INSTANTS:
+        return None
+    turned = series[:, known].astype(complex) * np.exp(-1j * np.angle(reference[known]))
+    distance = np.abs(turned - (_median(turned.real) + 1j * _median(turned.imag))[:, None])
+    usual = _median(distance) + 1e-5 * np.abs(turned).mean(axis=1)
+    kept = turned[:, (distance <= 8 * usual[:, None]).all(axis=0)]
+    return kept if kept.shape[1] >= _MIN_INSTANTS else None
+
+
+def observe(signals: Sequence[Series], min_current_a: float) -> Ends | None:
+    """From Vp, Vq, Ip and Iq. None if the line is hardly ever in service with all four known."""
+    series = np.array(signals)
+    in_service = np.abs(series[2:]).max(axis=0) > min_current_a
+    m = steady(series[:, in_service], series[0, in_service])
+    if m is None or not m.any(axis=1).all():
+        return None
+    left = residuals(m[1::2], m[::2])
+    sizes = np.sqrt((np.abs(m) ** 2).mean(axis=1))
+    ordinary = (np.abs(left) <= (6 * _median(np.abs(left)) + 1e-6 * sizes[1::2])[:, None]).all(0)
+    if not ordinary.all():
+        m = m[:, ordinary]
+        left = residuals(m[1::2], m[::2])
+    varying, noise = residuals(m[1::2], m[:1]), step_noise(left)
+    voltage, current = (
+        Leftover(rms(left[k]), float(noise[k]), rms(varying[k]), float(sizes[2 * k + 1]))
+        for k in range(2)
+    )
+    return Ends(m @ m.conj().T / m.shape[1], step_noise(m), voltage, current)
+
+
+def fit_line(
+    ends: Ends,
+    gains: Sequence[complex] = (1, 1, 1, 1),
+    vt_spread: float = VT_SPREAD,
+    ct_spread: float = CT_SPREAD,
+) -> Fit:
+    """The pi section that fits best, once each of the four signals is multiplied by its gain."""
+    to_modes = _MODES * np.array(gains)
+    modes = to_modes @ ends.scatter @ to_modes.conj().T
+    levels = np.abs(gains) * np.sqrt(ends.scatter.diagonal().real)
+    noise = np.abs(gains) * ends.noise
+    volts, amps = float(levels[:2].mean()), float(levels[2:].mean())
+    volts_noise = volts * _within(math.hypot(*noise[:2]) / volts, *_VOLTAGE_NOISE)
+    amps_noise = amps * _within(math.hypot(*noise[2:]) / amps, *_CURRENT_NOISE)
+    # Corona, and angle errors acting on the charging current, look like a little conductance.
+    conductance = (1 + ct_spread * math.sqrt(abs(modes[0, 0]))) / volts
+    y, y_sd, current_chi2 = _regress(
+        modes, 0, (1, 2), amps_noise, (conductance, 1e3 * amps / volts, ct_spread, ct_spread)
+    )
+    wide = 10 * volts / amps
+    z, z_sd, voltage_chi2 = _regress(
+        modes, 3, (2, 1), volts_noise, (wide, wide, vt_spread, vt_spread)
+    )
+    # Is leaves out a quarter of the charging current that the voltage across the line drives.
+    return Fit(z / (1 - 0.25j * y.imag * z), z_sd, y.imag, y_sd, current_chi2 + voltage_chi2)
+
+
+def _within(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+def _regress(
+    modes: NDArray[np.complex128],
+    target: int,
+    causes: tuple[int, int],
+    noise: float,
+    priors: tuple[float, float, float, float],
+) -> tuple[complex, float, float]:
+    """The first cause's coefficient, the deviation of its imaginary part, and the chi-square.
+
+    `priors` are deviations about zero, for the real and imaginary part of each coefficient.
+    """
+    (a, b), (_, d) = modes[np.ix_(causes, causes)].conj().tolist()
+    gram = np.array(
+        [
+            [a.real, 0, b.real, -b.imag],
+            [0, a.real, b.imag, b.real],
+            [b.real, b.imag, d.real, 0],
+            [-b.imag, b.real, 0, d.real],
+        ]
+    )
+    scale = np.array(priors)
+    gram *= np.outer(scale, scale)
+    moment = modes[target, list(causes)].view(float) * scale
+    free = np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal() + 1e-30), moment) @ moment
+    weight = 2 * _SAMPLES / max(modes[target, target].real - free, noise**2)
+    covariance = np.linalg.inv(weight * gram + np.eye(4))
+    solution = np.linalg.solve(weight * gram + np.eye(4), weight * moment)
+    return (
+        complex(*(solution[:2] * scale[:2])),
+        math.sqrt(abs(covariance[1, 1])) * scale[1],
+        max(float(weight * (free - solution @ moment)), 0.0),
+    )

@@ -1,0 +1,269 @@
+"""A configuration beside its data, mended as faults are found.
+
+Each test works on what the earlier ones left, so one fault does not hide or mimic the next. A mend
+counts only if the loader accepts it, and is printed in its final form.
+"""
+
+import cmath
+import copy
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from slicd.batch import fold_name, match_channels
+from slicd.commission.sample import Sample
+from slicd.commission.signals import Series, Signal, find_signals, positive_sequence, usual
+from slicd.commission.terminals import Terminal, find_terminals
+from slicd.commission.twoport import CT_SPREAD, VT_SPREAD, Ends, Fit, fit_line, observe
+from slicd.commission.verify.findings import Fault, Finding, Mend
+from slicd.commission.yaml_text import Verbatim, channel_value, entry, flow
+from slicd.config.document import Document, Place
+from slicd.config.loading import parse_config
+from slicd.config.settings import Config
+from slicd.errors import InputError
+from slicd.network import Channel, Line, Phasor
+
+_NAME_KEYS = ("name", "bus", "voltage", "current", "rqm", "other_currents")
+
+
+@dataclass
+class _Report:
+    kind: Fault
+    subjects: tuple[str, ...]
+    place: Place
+    message: str
+    edited: list[Place] = field(default_factory=list)
+
+
+def _plain(node: Any, key: str = "") -> Any:
+    """A copy in which nothing is shared, as it is between an anchor and its aliases."""
+    if isinstance(node, dict):
+        return {name: _plain(value, name) for name, value in node.items()}
+    if isinstance(node, list):
+        return [_plain(item, key) for item in node]
+    is_number = node and key not in _NAME_KEYS and re.fullmatch(r"[-+\d.eE]+", node)
+    return Verbatim(node) if is_number else node
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+class Bench:
+    def __init__(self, document: Document, config: Config, sample: Sample) -> None:
+        self.network = config.network
+        self.sample = sample
+        self.min_current_a = config.screening.min_current_a
+        self.notes: list[str] = []
+        self.given_up: set[str] = set()  # lines with a fault that has no mend
+        self._document = document
+        self._tree = {"network": _plain(document.root["network"])}
+        self._accepted = copy.deepcopy(self._tree)
+        self._reports: list[_Report] = []
+        self._pending: list[_Report] = []
+        self._ends: dict[tuple[tuple[Phasor, ...], ...], Ends | None] = {}
+        self._index()
+
+    def _index(self) -> None:
+        channels = self.network.channels.values()
+        self.gains = {fold_name(p.name): p.gain for c in channels for p in c.phasors}
+        names = (phasor.name for channel in channels for phasor in channel.phasors)
+        self.columns = match_channels(names, self.sample.names)
+        self.line_places: dict[str, Place] = {
+            line.name: ("network", "lines", index) for index, line in enumerate(self.network.lines)
+        }
+        self._uses: dict[str, list[Place]] = {}
+        for place, names_there in self._mentions():
+            for name in names_there:
+                self._uses.setdefault(fold_name(name), []).append(place)
+
+    def _mentions(self) -> Iterator[tuple[Place, list[str]]]:
+        """Each place that maps channels, with the names there."""
+        network = self._tree["network"]
+        for index, line in enumerate(network["lines"]):
+            for side in ("from", "to"):
+                for role in ("voltage", "current"):
+                    yield ("network", "lines", index, side, role), _as_list(line[side][role])
+        for bus in network.get("buses") or {}:
+            place = self.bus_place(bus)
+            for index, phases in enumerate(self.other_currents(bus)):
+                yield (*place, "other_currents", index), _as_list(phases)
+
+    # The data
+
+    def phases(self, channel: Channel) -> list[Series] | None:
+        """With the configured `scale` and `rotate_deg`. None unless the data has them all."""
+        if not all(phasor.name in self.columns for phasor in channel.phasors):
+            return None
+        return [self.sample.phasors[self.columns[p.name]] * p.gain for p in channel.phasors]
+
+    def values(self, name: str) -> Series | None:
+        phases = self.phases(self.network.channels[name])
+        return None if phases is None else positive_sequence(phases)
+
+    def size(self, name: str) -> float:
+        values = self.values(name)
+        return 0.0 if values is None else usual(np.abs(values))
+
+    def as_configured(self, signal: Signal) -> Series:
+        return signal.values * self.gains.get(fold_name(signal.name), 1)
+
+    @cached_property
+    def terminals(self) -> list[Terminal]:
+        return find_terminals(find_signals(self.sample))[0]
+
+    def ends(self, line: Line) -> Ends | None:
+        """None if there is too little data, or the line is out of service."""
+        key = tuple(self.network.channels[name].phasors for name in line.channels)
+        if key not in self._ends:
+            signals = [v for name in line.channels if (v := self.values(name)) is not None]
+            self._ends[key] = observe(signals, self.min_current_a) if len(signals) == 4 else None
+        return self._ends[key]
+
+    def observed(self) -> Iterator[tuple[Line, Ends]]:
+        for line in self.network.lines:
+            if line.name not in self.given_up and (ends := self.ends(line)):
+                yield line, ends
+
+    def spread(self, name: str) -> float:
+        """The deviation, in each part, of a sound transformer's error."""
+        limits = self.network.channels[name].accuracy
+        return max(limits.ratio_percent / 100, limits.angle_rad) / math.sqrt(3)
+
+    def fit(self, line: Line, ends: Ends, gains: Sequence[complex] = (1, 1, 1, 1)) -> Fit:
+        vp, vq, ip, iq = map(self.spread, line.channels)
+        return fit_line(
+            ends, gains, max(math.hypot(vp, vq), VT_SPREAD), max(math.hypot(ip, iq), CT_SPREAD)
+        )
+
+    # The configuration
+
+    def get(self, place: Place) -> Any:
+        node: Any = self._tree
+        for step in place:
+            if isinstance(node, dict):
+                node = node.get(step)
+            elif node is not None:
+                node = _as_list(node)[int(step)]
+        return node
+
+    def uses(self, name: str) -> list[Place]:
+        return self._uses.get(fold_name(name), [])
+
+    def bus_place(self, bus: str) -> Place:
+        return self._entry_place("buses", bus)
+
+    def _entry_place(self, section: str, name: str) -> Place:
+        keys = self.get(("network", section)) or {}
+        spelt = (
+            name
+            if name in keys
+            else next((k for k in keys if fold_name(k) == fold_name(name)), name)
+        )
+        return "network", section, spelt
+
+    def other_currents(self, bus: str) -> list[Any]:
+        return list(_as_list(self.get((*self.bus_place(bus), "other_currents"))))
+
+    def report(self, kind: Fault, subjects: Sequence[str], place: Place, message: str) -> None:
+        """The edits that follow are its mends."""
+        self._pending.append(_Report(kind, tuple(subjects), place, message))
+
+    def edit(self, place: Place, value: Any) -> None:
+        """Sets a value, or removes the key if it is None."""
+        node: Any = self._tree
+        for step, following in pairwise(place):
+            if isinstance(following, int):
+                node[step] = _as_list(node[step])
+            elif isinstance(node, dict) and node.get(step) is None:
+                node[step] = {}
+            node = node[step]
+        if value is None:
+            node.pop(place[-1], None)
+        else:
+            node[place[-1]] = value
+        # What is shown is one line: a key of a line, an entry of `channels` or `buses`, or `rqm`.
+        shown = place[: {"lines": 4, "rqm": 2}.get(str(place[1]), 3)]
+        if shown not in (edited := self._pending[-1].edited):
+            edited.append(shown)
+
+    def set_phases(self, channel: Channel, phases: Sequence[str]) -> None:
+        for place in self.uses(channel.name):
+            self.edit(place, channel_value(tuple(phases)))
+
+    def rename(self, old: str, new: str) -> None:
+        def renamed(value: Any) -> Any:
+            if isinstance(value, list):
+                return [renamed(item) for item in value]
+            return new if value and fold_name(value) == fold_name(old) else value
+
+        for place in (*self.uses(old), ("network", "rqm")):
+            if renamed(self.get(place)) != self.get(place):
+                self.edit(place, renamed(self.get(place)))
+        if (settings := self.get(place := self._entry_place("channels", old))) is not None:
+            self.edit(place, None)
+            self.edit(("network", "channels", new), settings)
+
+    def multiply(self, phasors: Sequence[Phasor], factor: complex) -> None:
+        for phasor in phasors:
+            size, angle = cmath.polar(phasor.gain * factor)
+            degrees = round(math.degrees(angle), 2)
+            if abs(degrees) == 180:
+                size, degrees = -size, 0
+            place = self._entry_place("channels", phasor.name)
+            self.edit((*place, "scale"), None if abs(size - 1) < 1e-5 else size)
+            self.edit((*place, "rotate_deg"), float(degrees) or None)
+
+    def accept(self) -> None:
+        """Makes the network follow the edits since the last call, or takes them back."""
+        if any(report.edited for report in self._pending):
+            self._drop_orphans()
+            try:
+                self.network = parse_config(flow(self._tree)).network
+                self._accepted = copy.deepcopy(self._tree)
+            except InputError:
+                self._tree = copy.deepcopy(self._accepted)
+                for report in self._pending:
+                    report.edited.clear()
+                    if report.place[1] == "lines":
+                        self.given_up.add(self.get(report.place[:3])["name"])
+            self._index()
+        self._reports += self._pending
+        self._pending = []
+
+    def _drop_orphans(self) -> None:
+        """Settings of a channel that a mend has taken out of use would be an error."""
+        used = {fold_name(name) for _, names in self._mentions() for name in names}
+        listed = _as_list(self.get(("network", "rqm")))
+        kept = [item for item in listed if fold_name(_as_list(item)[0]) in used]
+        if kept != listed:
+            self.edit(("network", "rqm"), kept)
+        for name in list(self.get(("network", "channels")) or {}):
+            if fold_name(name) not in used:
+                self.edit(("network", "channels", name), None)
+
+    def findings(self) -> list[Finding]:
+        found: dict[object, Finding] = {}
+        for report in self._reports:
+            mends = tuple(filter(None, map(self._mend, report.edited)))
+            line = self._document.line(report.place)
+            finding = Finding(report.kind, report.subjects, line, report.message, mends)
+            # Two phases that changed places are found in two steps, which end in the same mend.
+            again = report.kind == "phases" and mends
+            found.setdefault((frozenset(report.subjects), mends) if again else len(found), finding)
+        return sorted(found.values(), key=lambda finding: finding.line)
+
+    def _mend(self, place: Place) -> Mend | None:
+        section, key, value = place[:-1], str(place[-1]), self.get(place)
+        depth = len(list(self._document.walk(place)))
+        line = self._document.line(place) if depth == len(place) else None
+        if value in (None, {}):
+            return Mend(section, self._document.label(section), key, None, line) if line else None
+        label = self._document.label(section) if section[-1] != "channels" else "network.channels"
+        return Mend(section, label, key, entry(key, value), line)

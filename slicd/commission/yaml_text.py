@@ -1,0 +1,40 @@
+"""Values as one line of YAML that any reader takes for the same thing."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+
+_PLAIN = re.compile(r"[A-Za-z_][\w/.+-]*( [\w/.+-]+)*", re.ASCII)
+_SPECIAL = {"y", "n", "yes", "no", "on", "off", "true", "false", "null"}
+
+
+class Verbatim(str):
+    """A number or a class as the user wrote it, which needs no quotes."""
+
+
+def flow(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(entry(key, item) for key, item in value.items())}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(flow, value))}]"
+    if isinstance(value, float):
+        # YAML 1.1 takes 1e-05 for text, and 1.0e-05 for a number.
+        return re.sub(r"^(-?\d)e", r"\1.0e", f"{value:z.6g}")
+    if not isinstance(value, str) or isinstance(value, Verbatim):
+        return "null" if value is None else str(value)
+    if _PLAIN.fullmatch(value) and value.lower() not in _SPECIAL:
+        return value
+    quoted = yaml.safe_dump(
+        value, default_style='"', allow_unicode=value.isprintable(), width=float("inf")
+    )
+    return quoted.strip()
+
+
+def entry(key: str, value: Any) -> str:
+    return f"{flow(key)}: {flow(value)}"
+
+
+def channel_value(phases: tuple[str, ...]) -> str | list[str]:
+    return list(phases) if len(phases) > 1 else phases[0]
