@@ -1,0 +1,142 @@
+"""Telling files apart, unpacking them, and reading several as one."""
+
+import gzip
+import os
+import struct
+import tracemalloc
+
+import pytest
+
+from slicd.errors import InputError
+from slicd.sources.recordings import Recording, read_recordings
+from tests.c37118.wire import HEADER, block, cfg2, data, frame, run, station, values
+from tests.sources.packets import pcap, pcapng, udp
+
+RAW, ALL = cfg2() + run(0, 100), list(range(100))
+TABLE = b"Timestamp,I1 Magnitude (A),I1 Angle (deg)\n" + b"".join(
+    b"2026-01-01T00:%02d:%02d,%d,0\n" % (*divmod(n, 60), n) for n in ALL
+)
+
+
+def pdat(configuration, frames, ini=b"[DEFAULT]\r\nName=\xaa\x01 Station\r\n"):
+    parts = frame(HEADER, b"PDC"), configuration, ini
+    preamble = b"".join(struct.pack(">I", len(part)) + part for part in parts)
+    return struct.pack(">4BI", 1, 1, 0, 0, 8 + len(preamble)) + preamble + frames
+
+
+KINDS = {
+    "raw": (RAW, "C37.118 stream"),
+    "pdat": (pdat(cfg2(), run(0, 100)), "PDAT"),
+    "pcap": (pcap([udp(RAW)]), "packet capture"),
+    "pcapng": (pcapng([udp(RAW)]), "packet capture"),
+    "csv": (TABLE, None),
+}
+
+
+def written(folder, *contents):
+    paths = [folder / f"file{n}.txt" for n in range(len(contents))]
+    for path, content in zip(paths, contents, strict=True):
+        path.write_bytes(content)
+    return paths
+
+
+def read(paths):
+    notes = []
+    return values(b for one in read_recordings(paths, notify=notes.append) for b in one), notes
+
+
+@pytest.mark.parametrize(
+    "pack", [bytes, gzip.compress, lambda raw: gzip.compress(raw[:9]) + gzip.compress(raw[9:])]
+)
+@pytest.mark.parametrize("name", KINDS)
+def test_each_kind_is_told_by_its_content(tmp_path, name, pack):
+    content, kind = KINDS[name]
+    (path,) = written(tmp_path, pack(content))
+    found, notes = read([path])
+    assert (Recording(path).kind, found) == (kind, ALL)
+    assert not [note for note in notes if "skipped" in note]
+
+
+def test_a_raw_stream_may_start_anywhere_and_its_damage_is_told(tmp_path):
+    (path,) = written(tmp_path, b"login: \r\n" + run(5, 8)[3:] + RAW[:-40] + RAW[-39:-1])
+    assert read([path]) == (
+        ALL[:98],
+        [
+            f"{path}: skipped 2: data of IDCODE 7 came before any CFG-2 or CFG-3 for it",
+            f"{path}: skipped 1: the CRC is wrong",
+            f"{path}: skipped 2: bytes that are no frame",
+        ],
+    )
+
+
+def test_damage_among_a_pdat_files_frames_is_told(tmp_path):
+    paths = written(tmp_path, pdat(cfg2(), data(0) + b"junk" + data(1)))
+    assert read(paths) == ([0, 1], [f"{paths[0]}: skipped 1: bytes that are no frame"])
+
+
+def test_a_gzip_file_that_was_cut_off_gives_what_it_has(tmp_path):
+    found, notes = read(written(tmp_path, gzip.compress(RAW)[:-200]))
+    assert 50 < len(found) < 100
+    assert found == ALL[: len(found)]
+    assert any("the gzip data is cut short" in note for note in notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "why"),
+    [
+        (b"", "is empty"),
+        (gzip.compress(b""), "is empty"),
+        (cfg2(), "no data frames"),
+        (run(0, 9), "came before any CFG-2"),
+        (frame(11, b"", version=3) * 3, "the 2024 edition"),
+        (gzip.compress(RAW)[:-8] + bytes(8), "the gzip data is damaged"),
+        (b"\x1f\x8b\x08" + bytes(7) + b"\xff" * 99, "the gzip data is damaged"),
+        (bytes(range(256)) * 9, "not a C37.118 stream"),
+    ],
+    ids=range(8),
+)
+def test_an_unusable_file_is_named_with_its_cause(tmp_path, content, why):
+    with pytest.raises(InputError, match=f"file1.txt.*{why}"):
+        read(written(tmp_path, RAW, content))
+
+
+def test_what_is_no_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for name, why in (("absent", "No such file"), ("", "a folder"), ("pipe", "not a regular file")):
+        with pytest.raises(InputError, match=why):
+            read([tmp_path / name])
+
+
+def test_files_of_different_kinds_are_put_in_order_and_each_is_read_once(tmp_path):
+    parts = (
+        pdat(cfg2(), run(60, 100)),
+        gzip.compress(cfg2() + run(0, 30)),
+        pcap([udp(cfg2() + run(30, 60))]),
+    )
+    paths = written(tmp_path, *parts)
+    assert read([*paths, str(paths[0])]) == (ALL, [])
+
+
+def test_progress_counts_the_bytes_as_stored(tmp_path):
+    paths, steps = written(tmp_path, gzip.compress(RAW), cfg2() + run(100, 200)), []
+    list(read_recordings(paths, progress=lambda *step: steps.append(step)))
+    total = sum(path.stat().st_size for path in paths)
+    assert steps[-1] == (total, total)
+    assert steps == sorted(steps)
+    assert 0 < steps[0][0] < total
+
+
+@pytest.mark.parametrize("files", [1, 2])
+def test_memory_does_not_grow_with_length(tmp_path, files):
+    phasors = block(*range(2000))
+    megabytes = gzip.compress(b"".join(data(n, phasors) for n in range(250)), 1)
+    start = gzip.compress(cfg2(station(phasors=["V"] * 2000)))
+    paths = written(tmp_path, *[start + megabytes * (48 // files)] * files)
+    next(read_recordings(paths))  # loads the kernels
+    tracemalloc.start()
+    try:
+        frames = sum(len(batch) for one in read_recordings(paths) for batch in one)
+        assert tracemalloc.get_traced_memory()[1] < 70e6  # of 192 MB
+    finally:
+        tracemalloc.stop()
+    assert frames == 12_000
