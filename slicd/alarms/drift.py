@@ -77,7 +77,7 @@ class DriftTracker:
         causes = self.causes(evidence.seen.same_as)
         confirm_us = round(min(self.settings.on_delay_s, _MAX_CONFIRM_S) * 1e6)
         examined_us = min(self.examined_us or now_us, now_us) - max(confirm_us, 30_000_000)
-        finder = StepFinder(causes, slices, evidence.start.factors, now_us, examined_us, confirm_us)
+        finder = StepFinder(causes, slices, evidence.start, now_us, examined_us, confirm_us)
         new = finder.find(self.shifts)
         self.shifts += [replace(shift, accepted=not self.armed) for shift in new]
         return bool(new)

@@ -13,7 +13,8 @@ from slicd.alarms.causes import Cause, Causes
 from slicd.alarms.compare import compare
 from slicd.alarms.explain import Explanation, Finding
 from slicd.alarms.reference import Reference, learn_reference
-from slicd.windows.groups import Complex, Index, Mask, Real
+from slicd.estimate.gross import Start
+from slicd.windows.groups import Index, Mask, Real
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
 
@@ -48,7 +49,7 @@ class Shift:
 class StepFinder:
     causes: Causes
     slices: Sequence[Slice]
-    factors: Complex  # [channel]: gross errors, as they were before any step
+    start: Start  # gross errors, as they were before any step
     now_us: int
     examined_us: int  # no step that began before this is left to find
     confirm_us: int  # how long a step must have lasted
@@ -87,9 +88,10 @@ class StepFinder:
         """Points from `after` on against those up to `before`; either may differ by group."""
         groups, point = self.causes.groups, np.arange(len(seen.end_us))
         frames = seen.frames * (point < np.reshape(before, (-1, 1)))
+        frames[self.start.lawless] = 0
         frames *= np.cumsum(frames[:, ::-1] > 0, axis=1)[:, ::-1] <= _REFERENCE_POINTS
         frames = without_strays(groups, replace(seen, frames=frames)).frames
-        reference = learn_reference(groups, seen.means, frames, seen.time_s, self.factors)
+        reference = learn_reference(groups, seen.means, frames, seen.time_s, self.start.factors)
         frames = seen.frames * (point >= np.reshape(after, (-1, 1)))
         comparison = compare(self.causes, reference, seen.means, frames, seen.time_s, slow=False)
         return reference, Explanation(comparison, known)

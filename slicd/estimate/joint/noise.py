@@ -21,6 +21,8 @@ _MIN_FRAME_DOF = 8
 # Movement within slices counts as this many points for each slice. Its noise is not averaged
 # down, so at full weight any error in the noise would pass for a slope.
 _WITHIN_WORTH = 0.25
+_UNSEEN_HEATING = 1.5
+_WALK_RANGE = WALK_PER_S / 6, WALK_PER_S * 100
 # A residual this large, relative to the signal, is more than instruments wander by.
 _POOR_FLOOR = (2e-4, 1.5e-3)  # of voltages, of currents
 
@@ -191,9 +193,14 @@ class Noise:
         self.poor = (structured | (mean_square > 10 * (matters + fast)) & (fast > 0)).any(axis=1)
 
     def _learn_walk(self, terms: Terms) -> None:
-        """A line whose resistance plainly moves faster than usual is allowed to."""
-        used = self.points.weight[: len(terms.heating), : len(self.points.time_s)] > 0
-        both = used[:, 1:] & used[:, :-1]
-        moved = (np.diff(terms.heating) ** 2 * both).sum(axis=1)
-        elapsed_s = np.maximum(both @ np.diff(self.points.time_s), 1e-3)
-        self.points.walk[:] = np.clip(2 * moved / elapsed_s, WALK_PER_S, 100 * WALK_PER_S)
+        """Sets each line's walk by how far resistance was seen to move, there or in the island.
+
+        Heating that follows the load is partly mistaken for a VT's error, so what is seen is
+        only part of it. Lightly loaded lines see nothing, and share the others' weather.
+        """
+        share, time_s = self.points.share, self.points.time_s
+        spread_s = np.sqrt(np.maximum(share @ time_s**2 - (share @ time_s) ** 2, 1))
+        own = _UNSEEN_HEATING * (share * terms.heating**2).sum(axis=1) / (0.58 * spread_s)
+        sight = np.minimum(terms.heating_dof, 3)
+        island = sight @ own / max(sight.sum(), 1e-9)
+        self.points.walk[:] = np.clip(np.maximum(own, island), *_WALK_RANGE)

@@ -7,6 +7,7 @@ taking it at m itself would give ordinary least squares and its bias.
 
 A line's resistance at each point is its mean times 1 + d, where d walks at random and averages
 zero. The d are eliminated here through a tridiagonal system, so the island never sees them.
+The derivative by r holds r d fixed; otherwise the fit would raise r just to give the walk room.
 """
 
 from typing import NamedTuple
@@ -89,7 +90,7 @@ def _point(
         elif i < 4:
             through += (2.5 - i) * true
     by_z, by_y = 0.25 * y * drop - through, 0.25 * z * drop
-    rows[size, 0], rows[size, 1] = by_z * slope[0] * (1 + heating), 0
+    rows[size, 0], rows[size, 1] = by_z * slope[0], 0
     rows[size + 1, 0], rows[size + 1, 1] = 1j * by_z * slope[1], 0
     rows[size + 2, 0], rows[size + 2, 1] = 1j * by_y * slope[2], -0.5j * level * slope[2]
     rows[size + 3, 0], rows[size + 3, 1] = by_y * slope[3], -0.5 * level * slope[3]

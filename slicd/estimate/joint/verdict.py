@@ -120,11 +120,15 @@ def judge(
     used = seen.frames.any(axis=1)
     reasons = _assign_blame(groups, unknowns, fit, verdict)
     line_reasons = {}
+    notes: dict[int, str] = {}
     for g in np.flatnonzero(lawless | (fit.noise.poor & used)).tolist():
         group = groups.all[g]
         complaint = line_reasons[g] = _complaint(group, left_out=bool(lawless[g]))
         names = group.channels[group.kind == BALANCE :]
-        reasons |= dict.fromkeys(groups.columns(list(names)).tolist(), complaint)
+        # What is left out spoils nothing, so its channels only carry a note.
+        (notes if lawless[g] else reasons).update(
+            dict.fromkeys(groups.columns(list(names)).tolist(), complaint)
+        )
         verdict.unreliable.update(() if lawless[g] else names)
 
     values, slopes = unknowns.parameters(fit.x)
@@ -160,13 +164,13 @@ def judge(
     for c, (channel, first) in enumerate(zip(groups.channels, seen.same_as.tolist(), strict=True)):
         reason = reasons.get(c) or reasons.get(first)
         if first not in with_data:
-            verdict.channels[channel.name] = prior_channel(channel, reason or NO_DATA)
+            verdict.channels[channel.name] = prior_channel(channel, notes.get(c, NO_DATA))
             continue
         at = int(unknowns.latest[c])
         magnitude = math.exp(x_all[at])
         verdict.channels[channel.name] = ChannelResult(
             "weak" if reason else "ok",
-            reason,
+            reason or notes.get(c),
             channel.kind,
             Estimate(magnitude, magnitude * sd_all[at]),
             Estimate(
