@@ -17,6 +17,7 @@ from slicd.c37118.encode import encode_command
 from slicd.c37118.frames import Command
 from slicd.c37118.stream import DataFrames
 from slicd.c37118.tally import Tally
+from slicd.c37118.warming import warm_up_decoder
 from slicd.config.settings import Source
 from slicd.errors import SlicdError
 from slicd.sources import tcp, udp
@@ -42,6 +43,7 @@ class LiveSource:
     """`run` keeps the link up and collects bytes; `drain` decodes them. Use both on one loop."""
 
     def __init__(self, source: Source, warn: Callable[[str], None] | None = None) -> None:
+        warm_up_decoder()
         self.name = source.name
         self.up = False
         self.frames = 0

@@ -16,5 +16,7 @@ def fuzz(try_one, seeds, **options):
         (corpus / f"seed-{number}").write_bytes(seed)
     print(f"corpus and findings: {folder}", file=sys.stderr)
     defaults = ["-max_total_time=600", "-timeout=20", f"-artifact_prefix={folder}/"]
+    # atheris keeps the array that each traced comparison gives, so the process grows by itself.
+    defaults += "-rss_limit_mb=8192", "-malloc_limit_mb=512"
     atheris.Setup([sys.argv[0], *defaults, *sys.argv[1:], str(corpus)], try_one, **options)
     atheris.Fuzz()
