@@ -60,7 +60,8 @@ def _condition(causes: Causes, drift: Drift, baseline_us: int) -> Condition:
         check = wording.CHECK_CLOCK
     else:
         verb = "reads" if len(cause.names) == 1 else "read"
-        what = f"{wording.listed(cause.names)} now {verb} {wording.reading(change)} against the baseline."
+        amount = wording.reading(change)
+        what = f"{wording.listed(cause.names)} now {verb} {amount} against the baseline."
         check = wording.what_to_check(causes.groups.network.channels[cause.names[0]], change)
     own = 1 if kind != "drift" else len(cause.names)
     instead = [*subjects[own:], *dict.fromkeys(_describe(causes, other) for other in others)]

@@ -13,7 +13,7 @@ from slicd.alarms.causes import Cause, Causes
 from slicd.alarms.compare import compare
 from slicd.alarms.explain import Explanation, Finding
 from slicd.alarms.reference import Reference, learn_reference
-from slicd.estimate.gross import Start
+from slicd.estimate.gross import Start, find_gross_errors
 from slicd.windows.groups import Index, Mask, Real
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
@@ -22,6 +22,7 @@ _LOOK_BACK = 56  # slices
 _REFERENCE_POINTS = 24
 _WORTH_A_CUT = 1 / 3  # of the alarm limit
 _ROUNDS = 4
+_FIRST_SCAN, _SCAN_STRIDE = 12, 3  # slices
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,20 @@ class StepFinder:
                     change = left.change + (0 if shift.cause.of_line else shift.change)
                     new[i] = replace(shift, change=change, sd=left.sd)
         return new
+
+
+def scan_for_steps(causes: Causes, slices: Sequence[Slice]) -> list[Shift]:
+    """The steps in a whole recording, found as a daemon would have, a few slices at a time."""
+    shifts: list[Shift] = []
+    if len(slices) > _FIRST_SCAN:
+        start = find_gross_errors(causes.groups, observe(causes.groups, slices[:_FIRST_SCAN]))
+        for end in reversed(range(len(slices), _FIRST_SCAN, -_SCAN_STRIDE)):
+            now_us = slices[end - 1].end_us
+            confirm_us = now_us - slices[end - _SCAN_STRIDE].start_us
+            examined_us = slices[end - 2 * _SCAN_STRIDE].start_us
+            finder = StepFinder(causes, slices[:end], start, now_us, examined_us, confirm_us)
+            shifts += finder.find(shifts)
+    return shifts
 
 
 def _progress(

@@ -37,7 +37,10 @@ def reading(log_factor: complex, log_sd: complex = 0) -> str:
 def skew(turn_rad: float) -> str:
     """A clock error from the correction angle that it calls for."""
     at_60, at_50 = (abs(turn_rad) / math.tau / hz * 1e6 for hz in (60, 50))
-    return f"{reading(1j * turn_rad)}, which is {at_60:.0f} microseconds at 60 Hz ({at_50:.0f} at 50 Hz)"
+    return (
+        f"{reading(1j * turn_rad)}, which is about {at_60:.0f} microseconds at 60 Hz "
+        f"({at_50:.0f} at 50 Hz)"
+    )
 
 
 CHECK_CLOCK = "Check the station's GPS antenna, its clock and the time signal to the PMU."

@@ -61,7 +61,8 @@ class Publisher:
         if shift.rivals:
             rivals = [name for rival in shift.rivals for name in rival.names]
             names = list(dict.fromkeys([*shift.cause.names, *rivals]))
-            why = f"the data cannot tell whether the step at {when} was in {wording.listed(names, 'or')}"
+            where = wording.listed(names, "or")
+            why = f"the data cannot tell whether the step at {when} was in {where}"
             self._unsure |= dict.fromkeys(names, (shift.change, why))
 
     def line(self, name: str, result: LineResult, slic: LineResult | None = None) -> LineResult:

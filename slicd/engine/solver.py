@@ -11,6 +11,7 @@ from slicd.alarms.classes import review_classes
 from slicd.alarms.drift import DriftTracker
 from slicd.alarms.feeds import review_feeds
 from slicd.alarms.ledger import Ledger
+from slicd.alarms.steps import scan_for_steps
 from slicd.config.settings import Config
 from slicd.engine.publish import Publisher
 from slicd.estimate.evidence import Evidence, gather_evidence
@@ -50,25 +51,41 @@ class Solver:
         self.silent: Mapping[str, str] = {}
         self._islands = [Island(groups, island) for island in config.network.islands]
 
-    def gather(self, slices: Sequence[Slice]) -> Evidence:
-        return gather_evidence(self.groups, slices, self.tracker.steps, self.tracker.expected)
-
     def solve(self, cycle: Cycle) -> Snapshot:
         tracker, slices, now_us = self.tracker, cycle.slices, cycle.time_us
-        evidence = self.gather(slices)
+        evidence = self._gather(slices)
         if tracker.find_steps(slices, now_us, evidence):
-            evidence = self.gather(slices)
+            evidence = self._gather(slices)
         tracker.update(slices, now_us, evidence)
         review_changes(tracker, self.ledger, now_us)
         span_us = max(_FEED_SPAN_US, round(self.config.schedule.every_s * 1e6))
         recent = [each for each in slices if each.end_us >= now_us - span_us] or slices[-1:]
-        return self.estimate(cycle, evidence, recent)
+        return self._conclude(cycle, evidence, *self._fit_islands(evidence), recent)
 
-    def estimate(
-        self, cycle: Cycle, evidence: Evidence, recent: Sequence[Slice], *, residuals: bool = False
+    def solve_once(self, cycle: Cycle) -> Snapshot:
+        """For a whole recording: no baseline, and residuals to look at."""
+        evidence = self._gather(cycle.slices)
+        verdict, failed = self._fit_islands(evidence, residuals=True)
+        if failed or verdict.troubled:
+            causes = self.tracker.causes(evidence.seen.same_as)
+            if shifts := scan_for_steps(causes, cycle.slices):
+                self.tracker.shifts = [replace(shift, accepted=True) for shift in shifts]
+                evidence = self._gather(cycle.slices)
+                verdict, failed = self._fit_islands(evidence, residuals=True)
+        return self._conclude(cycle, evidence, verdict, failed, cycle.slices)
+
+    def _gather(self, slices: Sequence[Slice]) -> Evidence:
+        return gather_evidence(self.groups, slices, self.tracker.steps, self.tracker.expected)
+
+    def _conclude(
+        self,
+        cycle: Cycle,
+        evidence: Evidence,
+        verdict: Verdict,
+        failed: list[Network],
+        recent: Sequence[Slice],
     ) -> Snapshot:
         """The results, and the alarms that need no baseline. Feeds are judged over `recent`."""
-        verdict, failed = self._fit_islands(evidence, residuals)
         self._review_classes(verdict, cycle.time_us)
         review_feeds(self.groups, recent, cycle.source_of, self.silent, self.ledger, cycle.time_us)
         lines, channels = self._results(cycle, evidence, verdict, failed)
@@ -79,7 +96,9 @@ class Solver:
         )  # fmt: skip
         return self.snapshot
 
-    def _fit_islands(self, evidence: Evidence, residuals: bool) -> tuple[Verdict, list[Network]]:
+    def _fit_islands(
+        self, evidence: Evidence, *, residuals: bool = False
+    ) -> tuple[Verdict, list[Network]]:
         """The joint fit runs under either method: the class alarm rests on it."""
         whole, failed = Verdict(), []
         for island in self._islands:
@@ -138,5 +157,6 @@ class Solver:
         as_of_us = result.as_of_us or self.snapshot.time_us
         if result.status == "no_data" or as_of_us is None:
             return replace(result, reason=f"the fit of its island failed; {advice}")
-        reason = f"the fit of its island failed, so this is the result of {format_time(as_of_us)}; {advice}"
+        when = format_time(as_of_us)
+        reason = f"the fit of its island failed, so this is the old result of {when}; {advice}"
         return replace(result, status="weak", reason=reason, as_of_us=as_of_us)

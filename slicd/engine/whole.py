@@ -57,8 +57,6 @@ def calibrate(
     cycle = whole_window(config, groups, rounds, notify)
     if cycle is None:
         return solver.snapshot
-    evidence = solver.gather(cycle.slices)
-    snapshot = solver.estimate(cycle, evidence, cycle.slices, residuals=True)
-    if snapshot.window_us and cycle.rewound_us and notify:
+    if cycle.rewound_us and notify:
         notify("The data's time runs backwards somewhere; earlier frames were moved back to fit.")
-    return replace(snapshot, events=())
+    return replace(solver.solve_once(cycle), events=())

@@ -22,6 +22,8 @@ from slicd.windows.slices import unpack
 
 _WEAK_ERROR = 0.03  # relative; of the common factor of r, x and b, or of a CT's ratio
 _WEAK_VOLTAGE_ERROR = 0.003
+_REFUTED_SHARE = 0.2
+_FLAT_LOAD = "the load varied too little for the noise; use a longer window or method joint"
 _NO_RQM = "its island has no voltage RQM to carry factors from; list one under network.rqm"
 _CUT_OFF = "missing data cuts it off from the island's voltage RQM"
 _NOT_ON_A_LINE = "method slic calibrates only the channels of lines; method joint covers this one"
@@ -75,17 +77,24 @@ def _doubts(groups: Groups, fits: _LineFits, settings: Slic) -> list[str | None]
     limit = np.array([channel.accuracy.ratio_percent / 100 for channel in groups.channels])
     allowed = limit[groups.line_channels[:, ::2]].sum(axis=1) + settings.step_x
 
+    # Where the assumption plainly fails on some lines, the others pass only by luck.
+    refuted = (off_class > allowed + 2 * error) & (error < _WEAK_ERROR)
+    suspect = off_class > allowed
+    for island in groups.network.islands:
+        own = [groups.line_index[line.name] for line in island.lines]
+        suspect[own] |= refuted[own].mean() >= _REFUTED_SHARE
+
     def doubt(i: int, line: Line) -> str | None:
         if line.b_pu == 0:
             return "b is zero, so every bin has W = 1 and the bin is undetermined"
         if not error[i] < _WEAK_ERROR:
-            return "the load varied too little for the noise; use a longer window or method joint"
+            return _FLAT_LOAD
         if misfit[i] > _WEAK_ERROR + settings.step_x or (at_edge[i] and misfit[i] > 0.01):
             return "no bin fits the data; check the line's wiring and database values"
-        if off_class[i] > allowed[i]:
+        if suspect[i]:
             return (
-                "both CT factors come out beyond their class, so r, x and b are probably not off "
-                "by one common factor; use method joint"
+                "CT factors here or nearby come out beyond their class, so r, x and b are "
+                "probably not off by one common factor; use method joint"
             )
         return None
 
@@ -133,6 +142,8 @@ def estimate_slic(
     factors = factor.mean(axis=1).tolist()
 
     channel_doubts = _path_doubts(groups, hops, fits.error[..., 1].mean(axis=1) / 2)
+    varied = groups.line_channels[[doubt != _FLAT_LOAD for doubt in doubts]].ravel().tolist()
+    channel_doubts |= dict.fromkeys(linked.difference(varied), _FLAT_LOAD)
     metered = {
         name
         for island in groups.network.islands

@@ -96,6 +96,7 @@ def _judge(
     least: Real,
     low_state: States,
     last: Values,
+    stuck: Values,
     repeats: Index,
     since_us: Index,
 ) -> None:
@@ -108,12 +109,14 @@ def _judge(
             x = values[r, t]
             if x.real * x.real + x.imag * x.imag < floor:
                 states[r, t] = low_state[r]
+            elif x == stuck[r]:
+                states[r, t] = FROZEN
             elif x == previous:
                 if count == 0:
                     since_us[r] = time_us[t]
                 count += 1
                 if count >= _FROZEN_REPEATS and time_us[t] - since_us[r] >= _FROZEN_US:
-                    states[r, t] = FROZEN
+                    states[r, t], stuck[r] = FROZEN, x
             else:
                 previous, count = x, 0
         last[r], repeats[r] = previous, count
@@ -173,6 +176,7 @@ class Aligner:
         self._history = (
             np.where(is_voltage, _MIN_VOLTAGE_PU * base, min_current_a) / np.abs(gain),
             np.where(is_voltage, ZERO_VOLTAGE, OPEN).astype(np.uint8),
+            np.zeros(len(rows), np.complex64),
             np.zeros(len(rows), np.complex64),
             np.zeros(len(rows), np.int64),
             np.zeros(len(rows), np.int64),

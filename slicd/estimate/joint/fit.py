@@ -170,7 +170,7 @@ def fit_island(
     solver.learn_noise(settled=False)
     solver.reconsider(at_most=8)
     solver.learn_noise(settled=True, trim=True)
-    solver.converge(solver.prior_variance(), at_most=2)
+    solver.converge(solver.prior_variance(), at_most=8)
     solver.learn_noise(settled=True)
     posterior = solver.reconsider()
     doubt = remaining_doubt(posterior)

@@ -77,8 +77,9 @@ def _scatter(
     start: Index, rows: Index, gain: Real, noise: Real, points: Points, terms: Terms, trim: bool
 ) -> Real:
     """[figure, group, row]: the mean square of slice residuals as for one frame, the same from
-    successive differences, the lag-one correlation, and the plain mean square."""
-    figures = np.zeros((4, len(rows), 2))
+    successive differences, the lag-one correlation, the plain mean square, and by how much the
+    first is larger along its worst axis. All but the correlation are sums."""
+    figures = np.zeros((5, len(rows), 2))
     for g in range(len(rows)):
         used = np.flatnonzero(points.weight[g, : len(points.time_s)])
         scaled, squares = np.empty(len(used), np.complex128), np.empty(len(used))
@@ -93,7 +94,7 @@ def _scatter(
                 if trim:
                     squares[n] = abs(terms.residual[g, k, row]) ** 2 / this_point
             limit = _OUTLIER * max(np.median(squares) / np.log(2), 1.0) if trim else np.inf
-            lagged, spread, previous, previous_across = 0.0, 1e-300, 0j, 0j
+            lagged, spread, previous, previous_across, oval = 0.0, 1e-300, 0j, 0j, 0j
             for n, k in enumerate(used):
                 if squares[n] > limit:
                     points.weight[g, k] = 0
@@ -107,14 +108,15 @@ def _scatter(
                 figures[0, g, row] += abs(scaled[n]) ** 2
                 figures[1, g, row] += abs(scaled[n] - previous) ** 2 / 2 if n else 0.0
                 figures[3, g, row] += abs(terms.residual[g, k, row]) ** 2
-                previous, previous_across = scaled[n], across
-            figures[2, g, row] = lagged / spread
+                previous, previous_across, oval = scaled[n], across, oval + scaled[n] * scaled[n]
+            figures[2, g, row], figures[4, g, row] = lagged / spread, abs(oval)
     return figures
 
 
 class Noise:
     points: Points
     poor: Mask  # [group]: its residuals are far above its noise, and large enough to matter
+    restless: Mask  # [group]: they are above its noise, if only a little
     frame: Real  # [member]: the variance of one frame
 
     def __init__(self, groups: Groups, seen: Observations, jitter: Real) -> None:
@@ -144,7 +146,7 @@ class Noise:
             seen.time_s - seen.time_s[0],
             np.full(groups.line_count, WALK_PER_S),
         )
-        self.poor = np.zeros(len(groups), np.bool_)
+        self.poor = self.restless = np.zeros(len(groups), np.bool_)
         self._assign(self._split, self._split)
 
     def learn(self, terms: Terms, gain: Real, *, settled: bool, trim: bool = False) -> None:
@@ -155,14 +157,18 @@ class Noise:
         """
         groups, points = self._groups, self.points
         slices = len(points.time_s)
-        square, stepwise, correlation, plain = _scatter(
+        square, stepwise, correlation, plain, oval = _scatter(
             groups.start, groups.rows, gain, self._long, points, terms, trim
         )
         count = np.count_nonzero(points.weight[:, :slices], axis=1)[:, None].astype(float)
         # Less what the fit took, and two more for not knowing the noise exactly.
         dof = np.repeat(count - 1 - np.minimum(groups.size[:, None] / 2, count / 3) - 2, 2, axis=1)
+        # Angles often wander more than magnitudes. Chance alone gives some of that.
+        worst_axis = (square + oval - square / np.sqrt(np.maximum(count, 1))) / np.maximum(dof, 1)
         dof[: groups.line_count, 0] -= terms.heating_dof / 2
-        slow = square / np.maximum(dof, 1) if settled else stepwise / np.maximum(count - 1, 1)
+        slow = np.maximum(square / np.maximum(dof, 1), worst_axis)
+        if not settled:
+            slow = stepwise / np.maximum(count - 1, 1)
         fast = (np.abs(terms.residual[:, slices:]) ** 2).sum(axis=1)
         target = np.maximum(slow, fast)
         if settled:
@@ -191,6 +197,7 @@ class Noise:
         matters = np.add.reduceat(gain * (floor * self.power)[:, None] / 2, groups.start[:-1])
         structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters)
         self.poor = (structured | (mean_square > 10 * (matters + fast)) & (fast > 0)).any(axis=1)
+        self.restless = self.poor | ((correlation > 0.4) & (mean_square > matters / 10)).any(axis=1)
 
     def _learn_walk(self, terms: Terms) -> None:
         """Sets each line's walk by how far resistance was seen to move, there or in the island.

@@ -34,6 +34,7 @@ class Verdict:
     clocks: dict[str, Blame] = field(default_factory=dict)  # stations
     # Channels whose figures no alarm should rest on.
     unreliable: set[str] = field(default_factory=set)
+    troubled: set[Group] = field(default_factory=set)  # whose data may hold a step
     residuals: dict[str, Residuals] = field(default_factory=dict)
 
     def include(self, other: "Verdict") -> None:
@@ -130,6 +131,11 @@ def judge(
             dict.fromkeys(groups.columns(list(names)).tolist(), complaint)
         )
         verdict.unreliable.update(() if lawless[g] else names)
+
+    summed = np.count_nonzero(seen.sums[:, groups.sum_start[:-1]], axis=0)
+    kept = np.count_nonzero(fit.noise.points.weight[:, : len(seen.sums)], axis=1)
+    troubled = lawless | fit.noise.restless | (used & (kept < summed - 2))
+    verdict.troubled = {groups.all[g] for g in np.flatnonzero(troubled)}
 
     values, slopes = unknowns.parameters(fit.x)
     sds = np.abs(slopes) * fit.sd[unknowns.line]
