@@ -19,7 +19,7 @@ from slicd.outputs.vitals import BrokerVitals
 
 _IN_FLIGHT = 16  # messages awaiting acknowledgement
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 10.0
-_ECHO_WITHIN_S = 5.0
+_ECHO_WITHIN_S = 3.0
 _FAREWELL_S = 0.5
 
 log = logging.getLogger(__name__)
@@ -40,8 +40,8 @@ class Publisher:
         self._client_id = settings.client_id or f"slicd{digest[:18]}"
         self._online = Letter.of(status_message("online", settings.prefix))
         self._offline = Letter.of(status_message("offline", settings.prefix))
-        self._posted = asyncio.Event()
-        self._connected = self._confirmed = False
+        self._posted, self._echoed = asyncio.Event(), asyncio.Event()
+        self._connected = self._announcing = False
         self._detail = "connecting"
         self._connects = self._published = self._in_flight = 0
 
@@ -49,7 +49,7 @@ class Publisher:
         return BrokerVitals(
             connected=self._connected,
             detail=self._detail,
-            confirmed=self._confirmed,
+            confirmed=self._echoed.is_set(),
             connects=self._connects,
             published=self._published,
             queued=len(self._outbox),
@@ -72,11 +72,11 @@ class Publisher:
         """Publish until cancelled, then say `offline`."""
         loop, delay_s = asyncio.get_running_loop(), _FIRST_RETRY_S
         while True:
-            started = loop.time()
+            started, self._announcing = loop.time(), False
             try:
                 await self._converse()
             except* (aiomqtt.MqttError, InputError, OSError, UnicodeError) as errors:
-                detail = _describe(errors.exceptions[0])
+                detail = _describe(errors.exceptions[0], self._announcing)
                 if detail != self._detail:
                     log.warning("broker %s: %s; trying again", self.settings.url, detail)
                 self._detail = detail
@@ -108,28 +108,36 @@ class Publisher:
             self._outbox.rewind()
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._listen(client))
                     # Tasks start in this order, and each writes its packet before it yields.
+                    tasks.create_task(self._listen(client))
                     tasks.create_task(client.subscribe(self._online.topic, timeout=math.inf))
-                    tasks.create_task(self._announce(client))
+                    await tasks.create_task(self._announce(client))
                     for _ in range(_IN_FLIGHT):
                         tasks.create_task(self._send(client))
             finally:
-                self._connected = self._confirmed = False
+                self._connected = False
+                self._echoed.clear()
                 # Leaving the block disconnects cleanly, and the broker then discards the will.
                 with suppress(aiomqtt.MqttError, TimeoutError):
                     await _publish(client, self._offline, _FAREWELL_S)
 
     async def _announce(self, client: aiomqtt.Client) -> None:
-        """Say `online` and expect it back: a publish that an ACL denies is acknowledged too."""
+        """Say `online` and expect it back: a publish that an ACL denies is acknowledged too.
+
+        Some brokers then hang up, so no alarm event is risked before this has had time to show.
+        """
+        self._announcing = True
         await _publish(client, self._online, self._patience_s)
-        await asyncio.sleep(_ECHO_WITHIN_S)
-        if not self._confirmed:
+        try:
+            async with asyncio.timeout(_ECHO_WITHIN_S):
+                await self._echoed.wait()
+        except TimeoutError:
             self._detail = (
                 f"our message on {self._online.topic} did not come back: the broker's ACL denies "
                 "reading that topic, or discards all that we publish"
             )
             log.warning("broker %s: %s", self.settings.url, self._detail)
+        self._announcing = False
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         """Raises as soon as the connection drops, which a waiting publish does not."""
@@ -137,7 +145,8 @@ class Publisher:
             if message.topic.value != self._online.topic or message.retain:
                 continue
             if message.payload == self._online.payload:
-                self._confirmed, self._detail = True, ""
+                self._echoed.set()
+                self._detail = ""
             elif message.payload == self._offline.payload:  # an older connection's will
                 await _publish(client, self._online, self._patience_s)
 
@@ -165,11 +174,11 @@ async def _publish(client: aiomqtt.Client, letter: Letter, timeout_s: float) -> 
         await client.publish(letter.topic, letter.payload, qos=1, retain=True, timeout=math.inf)
 
 
-def _describe(error: BaseException) -> str:
+def _describe(error: BaseException, announcing: bool) -> str:
     if isinstance(error, TimeoutError) or "timed out" in str(error):
         return "no answer"
     if isinstance(error, aiomqtt.exceptions.MqttConnectError):
         return f"login refused ({error})"
-    if "Disconnected" in str(error):
-        return "connection lost"
-    return str(error)
+    if announcing:
+        return "it hung up on our first message; check that its ACL lets us write under the prefix"
+    return "connection lost" if "Disconnected" in str(error) else str(error)

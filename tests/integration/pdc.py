@@ -22,6 +22,7 @@ class Pdc:
         self.hung = False
         self._tls = tls
         self._sockets = []
+        self._configured = None  # the link that last asked for the configuration
         self._client = None  # the one that has asked for data
 
     def __enter__(self):
@@ -77,5 +78,6 @@ class Pdc:
             return
         if command == SEND_CFG2:
             link.sendall(self.configuration)
-        elif command == DATA_ON:
+            self._configured = link
+        elif command == DATA_ON and link is self._configured:
             self._client = link

@@ -1,19 +1,19 @@
 """Free ports and polling, for tests against real processes."""
 
 import itertools
-import os
+import random
 import socket
 import time
 
 # Below the range from which the kernel numbers outgoing connections, so that none of those takes
-# the port of a server that is down for a while; and a block of its own for each test process.
-_BLOCK = 100
-_ports = itertools.cycle(range(_BLOCK))
+# the port of a server that is down for a while. Each test process starts at a place of its own.
+_FIRST, _COUNT = 12_000, 20_000
+_offsets = itertools.count(random.SystemRandom().randrange(_COUNT))
 
 
 def free_port():
     while True:
-        port = 12_000 + os.getpid() % 200 * _BLOCK + next(_ports)
+        port = _FIRST + next(_offsets) % _COUNT
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
