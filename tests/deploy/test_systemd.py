@@ -1,0 +1,119 @@
+"""The units, as far as they can be tried without a running service manager."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.c37118.wire import cfg2, data
+from tests.integration.broker import Mosquitto
+from tests.integration.pdc import Pdc
+from tests.integration.site import Site, stream
+from tests.integration.waiting import until
+from tests.needs import ROOT, program
+
+UNITS = ROOT / "deploy/systemd"
+both = pytest.mark.parametrize(
+    ("file", "name"), [("slicd.service", "slicd.service"), ("slicd@.service", "slicd@west.service")]
+)
+
+
+def analyze(*words):
+    command = [program("systemd-analyze"), *words]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+@both
+def test_verify_is_clean(tmp_path, file, name):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/slicd").touch(0o755)
+    text = (UNITS / file).read_text().replace("/opt/slicd/current", str(tmp_path))
+    (tmp_path / name).write_text(text)
+    result = analyze("verify", "--recursive-errors=no", tmp_path / name)
+    assert (result.returncode, result.stdout + result.stderr) == (0, "")
+    (tmp_path / name).write_text(text.replace("WatchdogSec", "WatchdogSecs"))
+    assert analyze("verify", "--recursive-errors=no", tmp_path / name).returncode != 0
+
+
+@both
+def test_the_security_score_is_2_or_better(tmp_path, file, name):
+    shutil.copy(UNITS / file, tmp_path / name)
+    result = analyze("security", "--offline=true", "--threshold=20", tmp_path / name)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", result.stdout)[1]) <= 2.0
+
+
+def test_the_template_differs_only_in_its_names():
+    template = (UNITS / "slicd@.service").read_text()
+    plain = template.replace(" (%i)", "").replace("-%i", "").replace("%i", "slicd")
+    assert plain == (UNITS / "slicd.service").read_text()
+    for setting in ("StateDirectory", "CacheDirectory", "Environment", "ExecStart"):
+        assert "%i" in re.search(rf"^{setting}=.*", template, re.MULTILINE)[0]
+
+
+def test_a_bad_configuration_exits_with_the_status_that_prevents_a_restart(tmp_path):
+    (status,) = re.findall(r"RestartPreventExitStatus=(\d+)", (UNITS / "slicd.service").read_text())
+    command = [sys.executable, "-m", "slicd", "run", tmp_path / "absent.yaml"]
+    assert subprocess.run(command, capture_output=True, timeout=120).returncode == int(status)
+
+
+class ReadOnlyInstall:
+    """A copy of the package, with no cache in it, and a home that cannot be made."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        shutil.copytree(
+            ROOT / "slicd", folder / "slicd", ignore=shutil.ignore_patterns("__pycache__")
+        )
+        self.paths = {folder, *folder.rglob("*")}
+        self.command = [sys.executable, "-P", "-m", "slicd"]
+        if os.geteuid() == 0:  # who could otherwise write anywhere
+            self.command[:0] = program("setpriv"), "--bounding-set=-dac_override", "--inh-caps=-all"
+        self.environment = {"HOME": str(folder / "home"), "PYTHONPATH": str(folder)}
+
+    def set_mode(self, mode):
+        for path in self.paths:
+            path.chmod(mode)
+
+    @property
+    def untouched(self):
+        return {self.folder, *self.folder.rglob("*")} == self.paths
+
+
+@pytest.fixture
+def install(tmp_path):
+    install = ReadOnlyInstall(tmp_path / "opt")
+    install.set_mode(0o555)
+    yield install
+    install.set_mode(0o755)
+
+
+def test_the_daemon_works_from_a_read_only_install_with_no_home_and_no_cache(tmp_path, install):
+    with Pdc(stream().configuration_frame()) as pdc, Mosquitto(tmp_path) as broker:
+        site = Site(tmp_path, pdc, broker)
+        site.daemon.configure(state_dir=None)
+        environment = install.environment | {"STATE_DIRECTORY": str(site.daemon.state_dir)}
+        with site.daemon as daemon, daemon.log_file.open("wb") as log:
+            command = [*install.command, "run", daemon.config]
+            daemon.process = subprocess.Popen(command, env=environment, stderr=log)
+            until(lambda: daemon.process.poll() is not None or daemon.get("/readyz")[0] == 200, 300)
+            assert daemon.process.poll() is None
+            site.play(2)
+            assert daemon.metric("line_reactance_ohms") > 0
+            assert daemon.stop() == 0
+    assert any(daemon.state_dir.glob("*.sqlite*"))
+    assert install.untouched
+
+
+def test_kernels_are_cached_where_the_unit_says(tmp_path, install):
+    (tmp_path / "stream").write_bytes(cfg2() + data(1))
+    pattern = r"Environment=(\w+)=%C/(\S+)"
+    ((variable, folder),) = re.findall(pattern, (UNITS / "slicd.service").read_text())
+    environment = install.environment | {variable: str(tmp_path / folder)}
+    command = [*install.command, "inspect", tmp_path / "stream"]
+    subprocess.run(command, env=environment, check=True, capture_output=True, timeout=300)
+    assert any((tmp_path / folder).rglob("*.nbi"))
+    assert install.untouched
