@@ -1,7 +1,7 @@
 """The `drift`, `clock` and `line_change` alarms: what has moved from the baseline."""
 
 from slicd.alarms import wording
-from slicd.alarms.causes import Cause, Causes, G
+from slicd.alarms.causes import Cause, Causes, G, R
 from slicd.alarms.drift import Drift, DriftTracker
 from slicd.alarms.ledger import Condition, Ledger
 from slicd.result import Alarm, AlarmKind
@@ -37,20 +37,28 @@ def _describe(causes: Causes, cause: Cause) -> str:
     return wording.listed(cause.names)
 
 
-def _condition(causes: Causes, drift: Drift, baseline_us: int) -> Condition:
+def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: int) -> Condition:
     kind, subjects, others = _subjects(causes, drift)
     cause, change = drift.cause, drift.change
-    if drift.since_us is None:
+    moments = [wording.moment(us) for us in drift.steps_us]
+    if not moments:
         when = f"It has crept there since the baseline of {wording.moment(baseline_us)}."
+    elif len(moments) == 1:
+        when = f"It stepped at about {moments[0]}."
     else:
-        when = f"It stepped at about {wording.moment(drift.since_us)}."
+        when = f"It began to move at about {moments[0]}, and last moved at {moments[-1]}."
     if kind == "line_change":
-        moved = [
-            f"its {_PARAMETERS[part]} by {100 * size:+.1f} %"
-            for part, size in zip(cause.parts, (change.real, change.imag), strict=False)
-            if part != G
-        ]
-        what = f"Line {subjects[0]} has changed {wording.listed(moved)} of the database value."
+        moved = {
+            part: f"its {_PARAMETERS[part]} by {100 * size:+.1f} %"
+            for each in drifts
+            if each.cause.names == cause.names
+            for part, size in zip(
+                each.cause.parts, (each.change.real, each.change.imag), strict=False
+            )
+            if part != G and abs(size) > 3 * (each.sd if part == R else 0)
+        }
+        amounts = wording.listed([moved[part] for part in sorted(moved)] or ["its parameters"])
+        what = f"Line {subjects[0]} has changed {amounts}, against the baseline."
         check = (
             "Check for a switched series capacitor or line reactor, a new tap, work on the line, "
             "or a hot joint."
@@ -69,7 +77,9 @@ def _condition(causes: Causes, drift: Drift, baseline_us: int) -> Condition:
         instead.append("a current that is not listed at its bus")
     doubt = f" The data cannot rule out {wording.listed(instead, 'or')} instead." if instead else ""
     size = causes.excess(cause, change)
-    return Condition(kind, subjects, f"{what} {when}{doubt} {check}", size, drift.since_us)
+    return Condition(
+        kind, subjects, f"{what} {when}{doubt} {check}", size, max(drift.steps_us, default=None)
+    )
 
 
 def review_changes(tracker: DriftTracker, ledger: Ledger, now_us: int) -> None:
@@ -81,7 +91,7 @@ def review_changes(tracker: DriftTracker, ledger: Ledger, now_us: int) -> None:
         if excess * (1 - drift.sd / max(abs(drift.change), 1e-300)) > 1 and drift.seen:
             rows = causes.groups_of(causes.index[drift.cause])
             baseline_us = round(tracker.baseline.time_s[rows].max() * 1e6)
-            conditions.append(_condition(causes, drift, baseline_us))
+            conditions.append(_condition(causes, drift, drifts, baseline_us))
         elif excess > clear_level:
             kind, subjects, _ = _subjects(causes, drift)
             held |= {(kind, name) for name in subjects}
@@ -90,4 +100,5 @@ def review_changes(tracker: DriftTracker, ledger: Ledger, now_us: int) -> None:
         unmoved = held.isdisjoint((alarm.kind, name) for name in alarm.subjects)
         return unmoved and tracker.has_witness(alarm.subjects[0])
 
+    conditions.sort(key=lambda condition: -condition.size)
     ledger.review(CHECK, now_us, conditions, settled)

@@ -15,7 +15,7 @@ from slicd.alarms.causes import Cause, Causes
 from slicd.alarms.compare import compare
 from slicd.alarms.explain import Explanation, Finding
 from slicd.alarms.reference import Reference, learn_reference
-from slicd.alarms.steps import Shift, StepFinder
+from slicd.alarms.steps import Shift, StepFinder, reconsidered
 from slicd.config.settings import Alarms
 from slicd.estimate.evidence import Evidence
 from slicd.windows.groups import PAIR, Groups, Index
@@ -23,6 +23,9 @@ from slicd.windows.observe import Step, observe, without_strays
 from slicd.windows.slices import RECENT_SLICES, Slice
 
 _MAX_CONFIRM_S = 120.0
+_SETTLE_US = 300_000_000
+_MAX_RECONSIDERED = 3
+_UNDONE = 0.3  # of the alarm limit
 _WORTH_KEEPING = 0.5  # of the alarm limit
 
 
@@ -34,7 +37,7 @@ class Drift:
     change: complex
     sd: float
     rivals: tuple[Cause, ...]
-    since_us: int | None  # of its last step; None for a ramp
+    steps_us: tuple[int, ...]  # when it stepped, since it was last at the baseline
     seen: bool = True  # the latest data bears on it
 
 
@@ -47,6 +50,7 @@ class DriftTracker:
         self.examined_us = 0
         self.shifts: list[Shift] = []
         self.ramps: dict[Cause, Finding] = {}
+        self.noticed_us: dict[str, int] = {}  # by channel: when its ramp was first seen
         self.accepted_ramps: dict[str, complex] = {}  # by channel
         self.armed = False  # a baseline has been learnt, now or before
         self.witnessed = np.zeros(len(groups), np.bool_)  # groups that the latest test covered
@@ -73,14 +77,23 @@ class DriftTracker:
         return self._causes
 
     def find_steps(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> bool:
-        """Whether there were new ones, so that the evidence must be gathered again."""
+        """Whether the steps changed, so that the evidence must be gathered again."""
         causes = self.causes(evidence.seen.same_as)
         confirm_us = round(min(self.settings.on_delay_s, _MAX_CONFIRM_S) * 1e6)
         examined_us = min(self.examined_us or now_us, now_us) - max(confirm_us, 30_000_000)
-        finder = StepFinder(causes, slices, evidence.start, now_us, examined_us, confirm_us)
-        new = finder.find(self.shifts)
-        self.shifts += [replace(shift, accepted=not self.armed) for shift in new]
-        return bool(new)
+        earlier, start = list(self.shifts), evidence.start
+        doubtful = [
+            i for i, s in enumerate(earlier) if s.rivals and s.last_before_us > slices[0].end_us
+        ]
+        for i in doubtful[-_MAX_RECONSIDERED:]:
+            others = self.shifts[:i] + self.shifts[i + 1 :]
+            self.shifts[i] = reconsidered(causes, slices, start, self.shifts[i], others)
+        # Until the schedule's slices have grown to length, noise of some seconds looks like steps.
+        if slices[-1].end_us - slices[0].start_us >= _SETTLE_US or self.armed:
+            noise = self.baseline.noise * self.baseline.known[:, None]
+            finder = StepFinder(causes, slices, start, now_us, examined_us, confirm_us, noise)
+            self.shifts += [replace(s, accepted=not self.armed) for s in finder.find(self.shifts)]
+        return self.shifts != earlier
 
     def update(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> None:
         self._learn_baseline(slices, evidence)
@@ -100,27 +113,38 @@ class DriftTracker:
             comparison.tested & ~explanation.set_aside & seen.frames[:, -3:].any(axis=1)
         )
         self._update_ramps(causes, explanation)
+        self.noticed_us = {
+            name: self.noticed_us.get(name, now_us)
+            for cause in self.ramps
+            for name in cause.names
+            if not cause.of_line
+        }
 
     def drifts(self) -> list[Drift]:
-        causes, found = self.causes(), {}
-        for shift in self.shifts:
-            if not shift.accepted and not shift.cause.of_line:  # a line's shows as a ramp too
-                change = shift.change + (found[shift.cause].change if shift.cause in found else 0)
-                found[shift.cause] = Drift(
-                    shift.cause, change, shift.sd, shift.rivals, shift.since_us
-                )
+        causes = self.causes()
+        found: dict[Cause, Drift] = {}
+        line_steps_us = defaultdict(list)
+        for shift in sorted(self.shifts, key=lambda shift: shift.since_us):
+            cause, change, steps_us = shift.cause, shift.change, (shift.since_us,)
+            if shift.accepted:
+                continue
+            if cause.of_line:  # it is not mended out of the data, so it shows as a ramp too
+                line_steps_us[cause.names].append(shift.since_us)
+                continue
+            if (earlier := found.get(cause)) is None:
+                found[cause] = Drift(cause, change, shift.sd, shift.rivals, steps_us)
+            else:
+                undone = causes.excess(cause, earlier.change) < _UNDONE
+                found[cause] = Drift(
+                    cause, earlier.change + change, shift.sd, shift.rivals,
+                    (() if undone else earlier.steps_us) + steps_us,
+                )  # fmt: skip
         for cause, ramp in self.ramps.items():
             if (step := found.get(cause)) is not None:
                 found[cause] = replace(step, change=step.change + ramp.change, sd=ramp.sd)
             else:
-                own = (
-                    s.since_us
-                    for s in self.shifts
-                    if s.cause.names == cause.names and not s.accepted
-                )
-                found[cause] = Drift(
-                    cause, ramp.change, ramp.sd, ramp.rivals, max(own, default=None)
-                )
+                last_us = tuple(line_steps_us[cause.names][-1:])
+                found[cause] = Drift(cause, ramp.change, ramp.sd, ramp.rivals, last_us)
         return [
             replace(drift, change=_wrapped(drift), seen=self.has_witness(*cause.names))
             for cause, drift in found.items()
@@ -156,6 +180,7 @@ class DriftTracker:
     def shift_time(self, by_us: int) -> None:
         self.learn_from_us += by_us
         self.examined_us += by_us
+        self.noticed_us = {name: us + by_us for name, us in self.noticed_us.items()}
         self.baseline = replace(self.baseline, time_s=self.baseline.time_s + by_us / 1e6)
         self.shifts = [
             replace(

@@ -2,12 +2,12 @@
 
 import cmath
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from slicd.alarms.causes import Cause
+from slicd.alarms.causes import B, Cause, G, R, X
 from slicd.alarms.compare import Comparison
 from slicd.windows.groups import BALANCE, LINE, PAIR, Index, Mask, Real
 
@@ -33,6 +33,10 @@ class Finding:
     cluster: int = 0  # findings in different clusters do not affect each other
 
 
+def _columns(causes: Collection[int]) -> Index:
+    return np.array([[2 * h, 2 * h + 1] for h in causes], np.int64).ravel()
+
+
 @dataclass(frozen=True)
 class _Equations:
     """Dense, for a few causes with two columns each."""
@@ -40,10 +44,15 @@ class _Equations:
     gram: Real
     pull: Real
 
+    def gain(self, chosen: Collection[int]) -> float:
+        at = _columns(chosen)
+        inverse = np.linalg.pinv(self.gram[np.ix_(at, at)], rcond=1e-12)
+        return float(self.pull[at] @ inverse @ self.pull[at])
+
     def given(self, chosen: Collection[int]) -> "_Equations":
         if not chosen:
             return self
-        at = np.array([[2 * h, 2 * h + 1] for h in chosen]).ravel()
+        at = _columns(chosen)
         through = self.gram[:, at] @ np.linalg.pinv(self.gram[np.ix_(at, at)], rcond=1e-12)
         return _Equations(self.gram - through @ self.gram[at], self.pull - through @ self.pull[at])
 
@@ -90,6 +99,16 @@ class Explanation:
         change = _as_change(cause, self._sizes[h])
         return Finding(cause, change, float(self._sd[h]), float(self._gain[h]))
 
+    def among(self, suspects: Collection[Cause]) -> Finding | None:
+        """The best of these causes, with those that fit about as well as its rivals."""
+        found = [finding for finding in map(self.alone, suspects) if finding]
+        score = {f.cause: f.score - self._penalty[self._causes.index[f.cause]] for f in found}
+        found.sort(key=lambda finding: -score[finding.cause])
+        if len(found) < len(suspects) or score[found[0].cause] < _SIGNIFICANT:
+            return None
+        close = [f.cause for f in found[1:] if score[f.cause] > score[found[0].cause] - _TIE]
+        return replace(found[0], rivals=tuple(close))
+
     def _solve(self) -> None:
         causes, groups = self._causes, self._causes.groups
         self._gram, self._pull = self._comparison.equations(self.set_aside)
@@ -129,7 +148,7 @@ class Explanation:
                 self._explain_cluster(members, cluster)
 
     def _explain_cluster(self, members: Index, cluster: int) -> None:
-        columns = np.stack([2 * members, 2 * members + 1], axis=1).ravel()
+        columns = _columns(members.tolist())
         whole = _Equations(self._gram[columns][:, columns].toarray(), self._pull[columns])
         causes = [self._causes.all[h] for h in members]
         is_corona = np.array([cause.family == "corona" for cause in causes])
@@ -149,12 +168,25 @@ class Explanation:
             chosen.remove(h)
             if (score := rank(chosen)[2]).max() > _SIGNIFICANT:
                 chosen.append(int(score.argmax()))
+        # A line that was rebuilt can pass for two instruments failing together, which is rarer.
+        displaced: list[Cause] = []
+        place = {cause: h for h, cause in enumerate(causes)}
+        for name in dict.fromkeys(cause.names[0] for cause in causes if cause.of_line):
+            own = {name, *self._causes.groups.all[self._causes.groups.line_index[name]].channels}
+            here = [h for h in chosen if own.issuperset(causes[h].names)]
+            whole_line = [Cause("line", (name,), parts) for parts in ((R, X), (B, G))]
+            if len(here) > 1 and all(cause in place for cause in whole_line):
+                instead = [h for h in chosen if h not in here] + [place[c] for c in whole_line]
+                if whole.gain(instead) > whole.gain(chosen) - _TIE:
+                    displaced += [causes[h] for h in here if not causes[h].of_line]
+                    chosen = instead
         for h in chosen:
             sizes, sd, score = rank([other for other in chosen if other != h])
             close = [
                 j for j in np.argsort(-score).tolist() if j != h and score[j] > score[h] - _TIE
             ]
             rivals = tuple(causes[j] for j in close if not _contains(causes[j], causes[h]))
+            rivals = tuple(displaced) if displaced and causes[h].of_line else rivals
             change = _as_change(causes[h], sizes[h])
             self.findings.append(
                 Finding(causes[h], change, float(sd[h]), float(score[h]), rivals, cluster)

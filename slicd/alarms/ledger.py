@@ -110,6 +110,13 @@ class Ledger:
 
     def _update(self, entry: Entry, condition: Condition) -> None:
         resized = not 1 / _NEWS < condition.size / entry.size < _NEWS
+        # Suspects that the data has once ruled out stay so while the same one leads.
+        if (
+            condition.subjects[0] == entry.alarm.subjects[0]
+            and entry.alarm.kind != "data"
+            and set(condition.subjects) > set(entry.alarm.subjects)
+        ):
+            return
         if resized or set(condition.subjects) != set(entry.alarm.subjects):
             entry.alarm = replace(
                 entry.alarm, subjects=condition.subjects, message=condition.message

@@ -95,10 +95,17 @@ def _fit(scatter: Complex, noise: Real, law: Complex, doubt: Real) -> tuple[Comp
 
 
 def learn_reference(
-    groups: Groups, means: Complex, frames: Real, time_s: Real, factors: Complex
+    groups: Groups,
+    means: Complex,
+    frames: Real,
+    time_s: Real,
+    factors: Complex,
+    at_least: Real | float = 0.0,
 ) -> Reference:
-    """From the points that have frames. `factors` [channel] mend gross errors."""
+    """From the points that have frames. `factors` [channel] mend gross errors, and the noise
+    is taken to be `at_least` this."""
     reference = Reference.empty(groups)
+    reference.noise[:] = at_least
     reference.known[:] = np.count_nonzero(frames, axis=1) >= MIN_POINTS
     reference.time_s[:], spread_s = mean_time(frames, time_s)
     for block in groups.blocks:
@@ -109,6 +116,7 @@ def learn_reference(
         least = least_noise(groups, block, law, scatter, spread_s[block.groups])
         rough = _fit(scatter, least / 4, law, doubt)[0]
         noise = residual_noise(rough @ means[block.members], counts, fitted=2)
+        noise = np.maximum(noise, reference.noise[block.groups, : block.rows])
         total = np.maximum(counts.sum(axis=1), 1)[:, None]
         law, covariance = _fit(scatter, least + noise / total, law, doubt)
         reference.law[block.members, : block.rows] = law.swapaxes(1, 2)

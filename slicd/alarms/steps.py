@@ -22,7 +22,7 @@ _LOOK_BACK = 56  # slices
 _REFERENCE_POINTS = 24
 _WORTH_A_CUT = 1 / 3  # of the alarm limit
 _ROUNDS = 4
-_FIRST_SCAN, _SCAN_STRIDE = 12, 3  # slices
+_FIRST_SCAN, _SCAN_STRIDE = 14, 3  # slices
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class StepFinder:
     now_us: int
     examined_us: int  # no step that began before this is left to find
     confirm_us: int  # how long a step must have lasted
+    least_noise: Real | float = 0.0  # [group, row]: a few minutes can look quieter than they are
 
     def find(self, earlier: Sequence[Shift]) -> list[Shift]:
         """The steps that are not among these."""
@@ -92,7 +93,14 @@ class StepFinder:
         frames[self.start.lawless] = 0
         frames *= np.cumsum(frames[:, ::-1] > 0, axis=1)[:, ::-1] <= _REFERENCE_POINTS
         frames = without_strays(groups, replace(seen, frames=frames)).frames
-        reference = learn_reference(groups, seen.means, frames, seen.time_s, self.start.factors)
+        reference = learn_reference(
+            groups, seen.means, frames, seen.time_s, self.start.factors, self.least_noise
+        )
+        # Slow noise shows only in a reference that is longer than what it is compared with.
+        reference.known[
+            frames.astype(bool) @ np.diff(seen.start_us, append=seen.end_us[-1])
+            < 2.5 * self.confirm_us
+        ] = False
         frames = seen.frames * (point >= np.reshape(after, (-1, 1)))
         comparison = compare(self.causes, reference, seen.means, frames, seen.time_s, slow=False)
         return reference, Explanation(comparison, known)
@@ -112,7 +120,11 @@ class StepFinder:
         off: Mask = np.abs(share - np.where(np.arange(len(share)) < k, low, high)) > np.maximum(
             0.1 * (high - low), 3 / np.sqrt(weight)
         )
-        since_us = int(seen.start_us[points[k]])
+        # A point that shows only part of the step holds its onset.
+        partial = k - 1 if off[k - 1] else k
+        untouched = np.clip((high - share[partial]) / (high - low), 0, 1) if off[partial] else 0
+        start_us, end_us = seen.start_us[points[partial]], seen.end_us[points[partial]]
+        since_us = int(start_us + untouched * (end_us - start_us))
         lasting = np.all(share[k + 1 :] > (low + high) / 2 - 2 / np.sqrt(weight[k + 1 :]))
         if k < 2 or k + 2 > len(points) or self.now_us - since_us < self.confirm_us or not lasting:
             return None
@@ -137,6 +149,28 @@ class StepFinder:
                     change = left.change + (0 if shift.cause.of_line else shift.change)
                     new[i] = replace(shift, change=change, sd=left.sd)
         return new
+
+
+def reconsidered(
+    causes: Causes, slices: Sequence[Slice], start: Start, shift: Shift, others: Sequence[Shift]
+) -> Shift:
+    """Suspects that looked alike at one load may part as the load moves on."""
+    groups = causes.groups
+    unmended = Step(shift.last_before_us, shift.first_after_us, {})
+    seen = observe(groups, slices, [unmended, *(each.step for each in others)])
+    before = seen.frames * (seen.end_us <= shift.last_before_us)
+    before = without_strays(groups, replace(seen, frames=before)).frames
+    after = seen.frames * (seen.start_us >= shift.first_after_us)
+    reference = learn_reference(groups, seen.means, before, seen.time_s, start.factors)
+    explanation = Explanation(
+        compare(causes, reference, seen.means, after, seen.time_s, slow=False)
+    )
+    best = explanation.among([shift.cause, *shift.rivals])
+    if best is None or (best.cause, len(best.rivals)) == (shift.cause, len(shift.rivals)):
+        return shift
+    if best.cause == shift.cause:
+        return replace(shift, rivals=best.rivals)
+    return replace(shift, cause=best.cause, change=best.change, sd=best.sd, rivals=best.rivals)
 
 
 def scan_for_steps(causes: Causes, slices: Sequence[Slice]) -> list[Shift]:

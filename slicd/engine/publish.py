@@ -4,10 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from slicd.alarms import wording
+from slicd.alarms.drift import DriftTracker
 from slicd.alarms.steps import Shift
 from slicd.estimate.priors import NO_DATA
 from slicd.result import ChannelResult, Estimate, LineResult
@@ -16,8 +18,10 @@ from slicd.windows.groups import Groups
 from slicd.windows.screen import OUTCOMES
 from slicd.windows.slices import Slice
 
+Result = TypeVar("Result", LineResult, ChannelResult)
+
 _CAUSES = {
-    "open": "reads next to no current, or is beside such an end; is the line out of service?",
+    "open": "is at a line end that carries next to no current; is the line out of service?",
     "zero_voltage": "reads next to no voltage; check the VT, and the data's units against kv",
     "frozen": "repeats one value; check the PMU and the PDC",
     "missing": "is marked as missing; check the PMU and its link to the PDC",
@@ -31,7 +35,7 @@ def _counts(names: Sequence[str], row: list[int]) -> dict[str, int]:
 
 
 class Publisher:
-    def __init__(self, groups: Groups, slices: Sequence[Slice], shifts: Sequence[Shift]) -> None:
+    def __init__(self, groups: Groups, slices: Sequence[Slice], tracker: DriftTracker) -> None:
         self._groups = groups
         samples = np.zeros((len(groups.channels), len(STATES)), np.int64)
         outcomes = np.zeros((groups.line_count, len(OUTCOMES)), np.int64)
@@ -42,8 +46,17 @@ class Publisher:
         self._stepped: dict[str, complex] = defaultdict(complex)
         self._unsure: dict[str, tuple[complex, str]] = {}
         self._notes: dict[str, str] = {}
-        for shift in shifts:
-            self._note(shift, slices[0].start_us if slices else 0)
+        oldest_us = slices[0].start_us if slices else 0
+        for shift in tracker.shifts:
+            self._note(shift, oldest_us)
+        # The fit takes factors as constant, so one that is on the move misleads its lines.
+        self._unsteady = {
+            name: f"{channel} is drifting within the window; the figures settle once it is steady"
+            for channel, noticed_us in tracker.noticed_us.items()
+            if noticed_us > oldest_us
+            for g in groups.concerning.get(channel, ())
+            for name in (channel, *([groups.all[g].name] if g < groups.line_count else []))
+        }
         for name, change in self._stepped.items():  # a step that was undone leaves no doubt
             if name in self._unsure and abs(change) < abs(self._unsure[name][0]) / 3:
                 why = self._unsure[name][1]
@@ -68,6 +81,7 @@ class Publisher:
     def line(self, name: str, result: LineResult, slic: LineResult | None = None) -> LineResult:
         i = self._groups.line_index[name]
         good, *left_out = self._outcomes[i]
+        result = self._if_steady(name, result)
         reason = result.reason or self._notes.get(name)
         if reason == NO_DATA:
             reason = self._why_none(self._groups.all[i].channels, good, left_out[-1])
@@ -82,8 +96,13 @@ class Publisher:
         self, name: str, result: ChannelResult, slic: ChannelResult | None = None
     ) -> ChannelResult:
         samples = _counts(STATES, self._samples[self._groups.column[name]])
-        slic = slic and self._stepped_on(name, slic)
+        result, slic = self._if_steady(name, result), slic and self._stepped_on(name, slic)
         return replace(self._stepped_on(name, result), samples=samples, slic=slic)
+
+    def _if_steady(self, name: str, result: Result) -> Result:
+        if result.status == "ok" and name in self._unsteady:
+            return replace(result, status="weak", reason=self._unsteady[name])
+        return result
 
     def _stepped_on(self, name: str, result: ChannelResult) -> ChannelResult:
         if result.reason == NO_DATA:

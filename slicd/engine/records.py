@@ -117,6 +117,7 @@ def save(solver: Solver, cycle: Cycle, stored: Set[str]) -> Checkpoint:
             "armed": tracker.armed,
             "shifts": [asdict(shift) for shift in tracker.shifts],
             "ramps": [asdict(ramp) for ramp in tracker.ramps.values()],
+            "noticed_us": tracker.noticed_us,
             "accepted_ramps": tracker.accepted_ramps,
             "alarms": [
                 asdict(entry) | {"alarm": entry.alarm.to_json()} for entry in ledger.entries
@@ -230,6 +231,7 @@ def _restore_tracker(
     tracker.good_s[match.now] = _unpack(records["progress"])["good_s"][match.was]
     tracker.examined_us, tracker.learn_from_us = state["examined_us"], state["learn_from_us"]
     tracker.armed = state["armed"]
+    tracker.noticed_us = {n: us for n, us in state.get("noticed_us", {}).items() if n in match.kept}
     for shift in (Shift(**_with_causes(each, match)) for each in state["shifts"]):
         if match.keeps(shift.cause):
             tracker.shifts.append(shift)

@@ -4,7 +4,6 @@ import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 from slicd.alarms.changes import review_changes
 from slicd.alarms.classes import review_classes
@@ -13,7 +12,7 @@ from slicd.alarms.feeds import review_feeds
 from slicd.alarms.ledger import Ledger
 from slicd.alarms.steps import scan_for_steps
 from slicd.config.settings import Config
-from slicd.engine.publish import Publisher
+from slicd.engine.publish import Publisher, Result
 from slicd.estimate.evidence import Evidence, gather_evidence
 from slicd.estimate.joint.island import Island
 from slicd.estimate.joint.verdict import Verdict
@@ -26,13 +25,12 @@ from slicd.windows.slices import Slice
 from slicd.windows.window import Cycle
 
 _log = logging.getLogger(__name__)
-_Result = TypeVar("_Result", LineResult, ChannelResult)
 
 _FEED_SPAN_US = 60_000_000
 
 
-def prior_snapshot(config: Config, groups: Groups) -> Snapshot:
-    publisher, network = Publisher(groups, (), ()), config.network
+def _prior_snapshot(config: Config, tracker: DriftTracker) -> Snapshot:
+    publisher, network = Publisher(tracker.groups, (), tracker), config.network
     lines = {
         line.name: publisher.line(line.name, prior_line(line, NO_DATA)) for line in network.lines
     }
@@ -47,7 +45,7 @@ class Solver:
     def __init__(self, config: Config, groups: Groups, ledger: Ledger) -> None:
         self.config, self.groups, self.ledger = config, groups, ledger
         self.tracker = DriftTracker(groups, config.alarms)
-        self.snapshot = prior_snapshot(config, groups)
+        self.snapshot = _prior_snapshot(config, self.tracker)
         self.silent: Mapping[str, str] = {}
         self._islands = [Island(groups, island) for island in config.network.islands]
 
@@ -130,7 +128,7 @@ class Solver:
     def _results(
         self, cycle: Cycle, evidence: Evidence, verdict: Verdict, failed: list[Network]
     ) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
-        publisher = Publisher(self.groups, cycle.slices, self.tracker.shifts)
+        publisher = Publisher(self.groups, cycle.slices, self.tracker)
         slic_lines, slic_channels = estimate_slic(self.groups, evidence.summed, self.config.slic)
         if self.config.method == "slic":
             return (
@@ -152,7 +150,7 @@ class Solver:
                 channels[name] = publisher.channel(name, verdict.channels[name], paper)
         return lines, channels
 
-    def _as_old(self, result: _Result) -> _Result:
+    def _as_old(self, result: Result) -> Result:
         advice = "run `slicd check` on a recording to look for a fault in the wiring"
         as_of_us = result.as_of_us or self.snapshot.time_us
         if result.status == "no_data" or as_of_us is None:

@@ -195,7 +195,7 @@ class Noise:
         groups = self._groups
         floor = np.where(groups.is_voltage[groups.channel_of], *_POOR_FLOOR) ** 2
         matters = np.add.reduceat(gain * (floor * self.power)[:, None] / 2, groups.start[:-1])
-        structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters)
+        structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters + fast)
         self.poor = (structured | (mean_square > 10 * (matters + fast)) & (fast > 0)).any(axis=1)
         self.restless = self.poor | ((correlation > 0.4) & (mean_square > matters / 10)).any(axis=1)
 
