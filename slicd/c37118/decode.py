@@ -37,7 +37,7 @@ class Decoder:
     """Decodes what one sender sends, in pieces of any size.
 
     `idcode` picks one stream. `can_ask` says that the caller requests the configuration whenever
-    a stream is `outdated`. `borrow` finds a configuration that came by another way.
+    a stream is `outdated`. `borrow` finds, by IDCODE and SOC, one that came another way.
     `may_be_foreign` keeps bytes of some other protocol from being counted as damage.
     """
 
@@ -49,7 +49,7 @@ class Decoder:
         idcode: int | None = None,
         can_ask: bool = False,
         may_be_foreign: bool = False,
-        borrow: Callable[[int], Stream | None] = lambda _: None,
+        borrow: Callable[[int, int], Stream | None] = lambda _idcode, _soc: None,
     ) -> None:
         self.tally = tally or Tally()
         self.streams: dict[int, Stream] = {}
@@ -125,7 +125,7 @@ class Decoder:
         stream = self.streams.get(idcode) or self.streams.get(ANY_IDCODE)
         if stream:
             stream.has_own_data = True
-        elif not (stream := self._borrow(idcode)):
+        elif not (stream := self._borrow(idcode, HEAD.unpack_from(buffer.data, int(starts[0]))[4])):
             why = f"data of IDCODE {idcode} came before any CFG-2 or CFG-3 for it"
             self.tally.reject("no_configuration", len(starts), why)
             return None

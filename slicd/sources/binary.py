@@ -1,6 +1,7 @@
 """Recordings that hold C37.118 frames: raw streams, PDAT files and packet captures."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import BinaryIO, Literal
 
 from slicd.c37118.decode import Decoder
@@ -11,6 +12,7 @@ from slicd.c37118.tally import Tally
 from slicd.errors import InputError
 from slicd.sources.capture import read_capture
 from slicd.sources.pcap import is_capture
+from slicd.sources.senders import Lender
 
 HEAD_BYTES = 1 << 20  # that decide what kind a file is
 
@@ -45,13 +47,14 @@ def _is_pdat(head: bytes, first_frame: int) -> bool:
 
 
 def read_frames(
-    file: BinaryIO, kind: BinaryKind, source: str, tally: Tally, chunk_bytes: int
+    file: BinaryIO, kind: BinaryKind, source: str, tally: Tally, chunk_bytes: int, lender: Lender
 ) -> Iterator[list[DataFrames]]:
     """Lists of data frames, which may be empty. Raises InputError if the file has none at all."""
     if kind == "packet capture":
-        chunks = read_capture(file, source, tally, chunk_bytes)
+        chunks = read_capture(file, source, tally, chunk_bytes, lender)
     else:
-        chunks = _read_stream(file, kind, Decoder(source, tally), chunk_bytes or HEAD_BYTES)
+        decoder = Decoder(source, tally, borrow=partial(lender, None))
+        chunks = _read_stream(file, kind, decoder, chunk_bytes or HEAD_BYTES)
     any_data = False
     for decoded in chunks:
         any_data |= bool(decoded)

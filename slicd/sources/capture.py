@@ -11,7 +11,7 @@ from slicd.c37118.stream import DataFrames
 from slicd.c37118.tally import Tally
 from slicd.sources.internet import Segment, Unpacker
 from slicd.sources.pcap import read_packets
-from slicd.sources.senders import MAX_SENDERS, Sender, Senders
+from slicd.sources.senders import MAX_SENDERS, Lender, Sender, Senders
 
 MAX_OUT_OF_ORDER_BYTES = 16 << 20  # over all connections
 
@@ -101,10 +101,10 @@ class _Reassembler:
 
 
 def read_capture(
-    file: BinaryIO, source: str, tally: Tally, chunk_bytes: int
+    file: BinaryIO, source: str, tally: Tally, chunk_bytes: int, lender: Lender
 ) -> Iterator[list[DataFrames]]:
     """Each list holds about `chunk_bytes` of payload; with 0, that of one packet."""
-    senders = Senders(source, tally, may_be_foreign=True)
+    senders = Senders(source, tally, may_be_foreign=True, last_resort=lender)
     unpacker, reassembler = Unpacker(tally.warn), _Reassembler(senders)
     second = 0
     for packet in read_packets(file, tally.warn):

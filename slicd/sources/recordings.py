@@ -16,6 +16,7 @@ from slicd.c37118.tally import Tally
 from slicd.errors import InputError
 from slicd.network import Network
 from slicd.sources.binary import HEAD_BYTES, read_frames, recognise
+from slicd.sources.handover import Handover
 from slicd.sources.merge import Chunks, Part, merge
 from slicd.sources.options import ReadOptions
 from slicd.sources.tables import read_table, record_of
@@ -54,8 +55,9 @@ class _Gunzipped(io.RawIOBase):
 class Recording:
     """One file. It is open only while it is being read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, handover: Handover | None = None) -> None:
         self.path = path
+        self._handover = handover or Handover()
         self._latest: BinaryIO | None = None  # the file itself, as last opened
         self._done_bytes = 0
         self._cut_short = False
@@ -82,7 +84,9 @@ class Recording:
         """Of a file that has a `kind`. With `chunk_bytes` 0, a capture keeps its packets' order."""
         assert self.kind
         with self._reading(tally.warn), self._open() as file:
-            yield from read_frames(file, self.kind, str(self.path), tally, chunk_bytes)
+            lender = self._handover.lender()
+            chunks = read_frames(file, self.kind, str(self.path), tally, chunk_bytes, lender)
+            yield from self._handover.watch(chunks)
 
     def batches(
         self,
@@ -129,7 +133,8 @@ class Recording:
 
 def open_recordings(paths: Iterable[Path | str]) -> list[Recording]:
     """Each file once, and the several files of a COMTRADE record as one."""
-    return [Recording(path) for path in dict.fromkeys(record_of(Path(path)) for path in paths)]
+    records, handover = dict.fromkeys(record_of(Path(path)) for path in paths), Handover()
+    return [Recording(path, handover) for path in records]
 
 
 def read_recordings(
@@ -172,9 +177,14 @@ def _ignore(_: str) -> None:
 
 def _start_us(path: Path, options: ReadOptions, network: Network | None) -> int:
     """A wild early time only has the file opened sooner than it need be."""
-    chunks = Recording(path).batches(options, network, _ignore, _MIN_CHUNK_BYTES)
+    handover = Handover()
+    chunks = Recording(path, handover).batches(options, network, _ignore, _MIN_CHUNK_BYTES)
     with contextlib.closing(chunks):
         for batches in chunks:
-            if starts := [int(batch.time_us.min()) for batch in batches if len(batch)]:
+            starts = [int(batch.time_us.min()) for batch in batches if len(batch)]
+            if handover.earliest_soc is not None:
+                # Within that second the file before may still be running, and must end first.
+                starts.append((handover.earliest_soc + 1) * 1_000_000)
+            if starts:
                 return min(starts)
     return 0

@@ -1,7 +1,7 @@
 """A decoder for each sender on a port or in a capture, since their IDCODEs may clash."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from slicd.c37118.tally import Tally
 
 MAX_SENDERS = 4096
 MAX_HELD_BYTES = 64 << 20  # configurations and unfinished frames, over all senders
+
+Lender = Callable[[Hashable, int, int], Stream | None]  # by host, IDCODE and SOC
 
 
 class Sender(NamedTuple):
@@ -35,7 +37,9 @@ class Senders:
         idcode: int | None = None,
         can_ask: bool = False,
         may_be_foreign: bool = False,
+        last_resort: Lender | None = None,
     ) -> None:
+        self._last_resort = last_resort
         self.waiting_bytes = 0  # put since the last `take`
         self._new_decoder = partial(
             Decoder, source, tally, idcode=idcode, can_ask=can_ask, may_be_foreign=may_be_foreign
@@ -97,10 +101,10 @@ class Senders:
         if neighbours.pop(sender, None) and not neighbours:
             del self._configured[sender.host]
 
-    def _lend(self, host: Hashable, idcode: int) -> Stream | None:
+    def _lend(self, host: Hashable, idcode: int, soc: int) -> Stream | None:
         for sender, decoder in reversed(self._configured.get(host, {}).items()):
             stream = decoder.streams.get(idcode) or decoder.streams.get(ANY_IDCODE)
             if stream and not stream.has_own_data:
                 self._decoders.move_to_end(sender)  # quiet, but in use
                 return stream
-        return None
+        return self._last_resort(host, idcode, soc) if self._last_resort else None

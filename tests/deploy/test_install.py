@@ -1,6 +1,6 @@
 """The install script, under a scratch root.
 
-A tiny wheel stands in for slicd and its 300 MB of dependencies, so no test needs the network.
+A tiny wheel stands in for slicd and its dependencies, so no test needs the network.
 """
 
 import ensurepip

@@ -23,6 +23,7 @@ with atheris.instrument_imports(include=["slicd"]):
     from slicd.c37118.tally import Tally
     from slicd.errors import InputError
     from slicd.sources.binary import read_frames, recognise
+    from slicd.sources.handover import Handover
     from tests.fuzz.checks import check_decoder, seed_streams
     from tests.sources import packets
 
@@ -31,7 +32,7 @@ def try_one(raw):
     check_decoder(raw)
     if kind := recognise(raw):
         with contextlib.suppress(InputError):
-            list(read_frames(io.BytesIO(raw), kind, "fuzz", Tally(), 100))
+            list(read_frames(io.BytesIO(raw), kind, "fuzz", Tally(), 100, Handover().lender()))
 
 
 def seeds():

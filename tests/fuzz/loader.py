@@ -4,6 +4,7 @@ python -m tests.fuzz.loader [-max_total_time=600]
 """
 
 import contextlib
+import logging
 import random
 import re
 import tempfile
@@ -12,11 +13,47 @@ from pathlib import Path
 import atheris
 
 from tests.fuzz.running import fuzz
-from tests.needs import ROOT
 
 with atheris.instrument_imports(include=["slicd", "yaml"]):
     from slicd.config.loading import load_config
     from slicd.errors import InputError
+
+SEED = b"""
+sources:
+  - {name: a, url: "tcp://a:1", idcode: 7, timeout: 10s, tls: {ca_file: ca}}
+  - {name: b, url: "udp://[::1]", listen: true, interface: "::1", allowed_senders: [10.0.0.0/8]}
+network:
+  base_mva: 100
+  default_class: 0.6
+  rqm: [A/V]
+  lines:
+    - name: A-B
+      kv: 345
+      r_pu: 0.004
+      x_pu: 0.05
+      b_pu: 0.4
+      from: &end {bus: A, voltage: A/V, current: A/I}
+      to: {bus: B, voltage: [B/VA, B/VB, B/VC], current: B/I}
+    - name: A-C
+      kv: 345
+      r_ohm: 4
+      x_ohm: 50
+      b_us: 0
+      from: {<<: *end, current: A/J}
+      to: {bus: C, voltage: C/V, current: C/I}
+  buses:
+    A: {other_currents: [A/T]}
+  channels:
+    B/I: {class: 0.2S, scale: -1, rotate_deg: 30}
+    C/V: {class: {ratio_percent: 1, angle_minutes: 9}}
+method: slic
+slic: {bins: 61, step_r: 0.01, parts: 2}
+schedule: {window: 6h, every: 60s}
+alarms: {baseline_after: 1h, voltage_drift_percent: 0.15}
+mqtt: {url: "mqtts://a", prefix: p, username: u, password_file: f}
+metrics: {listen: "127.0.0.1:9712"}
+state_dir: state
+"""
 
 # Changing bytes rarely leaves YAML valid, so every other mutation swaps one whole value.
 VALUE = re.compile(rb"(?<=: )[^\n,{}#]+")
@@ -50,6 +87,7 @@ def mutate(raw, max_size, seed):
 
 
 if __name__ == "__main__":
-    examples = [path.read_bytes() for path in sorted((ROOT / "config").glob("*.yaml"))]
-    bare = [re.sub(rb" *#.*", b"", example) for example in examples]
-    fuzz(try_one, [re.sub(rb"\n+", b"\n", text) for text in bare], custom_mutator=mutate)
+    logging.disable()
+    FILE.write_bytes(SEED)
+    load_config(FILE)  # a seed that is refused would reach little
+    fuzz(try_one, [SEED, SEED.decode().encode("utf-16")], custom_mutator=mutate)

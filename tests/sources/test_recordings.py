@@ -10,7 +10,7 @@ import pytest
 from slicd.errors import InputError
 from slicd.sources.recordings import Recording, read_recordings
 from tests.c37118.wire import HEADER, block, cfg2, data, frame, run, station, values
-from tests.sources.packets import pcap, pcapng, udp
+from tests.sources.packets import Tcp, pcap, pcapng, udp
 
 RAW, ALL = cfg2() + run(0, 100), list(range(100))
 TABLE = b"Timestamp,I1 Magnitude (A),I1 Angle (deg)\n" + b"".join(
@@ -115,6 +115,26 @@ def test_files_of_different_kinds_are_put_in_order_and_each_is_read_once(tmp_pat
     )
     paths = written(tmp_path, *parts)
     assert read([*paths, str(paths[0])]) == (ALL, [])
+
+
+@pytest.mark.parametrize("captured", [False, True])
+def test_a_rotated_recording_has_its_configuration_only_in_its_first_file(tmp_path, captured):
+    link, changed = Tcp(), cfg2(station("OAK"))
+    parts = cfg2() + run(0, 40), run(40, 50) + changed + run(50, 75), run(75, 100)
+    paths = written(tmp_path, *(pcap([link.send(part)]) if captured else part for part in parts))
+    batches = [batch for one in read_recordings(paths[::-1]) for batch in one]
+    assert values(batches) == ALL
+    assert values(b for b in batches if b.layout.channels == ("OAK/V1",)) == ALL[50:]
+
+
+@pytest.mark.parametrize(
+    "others",
+    [[run(0, 100)], [run(5000, 5100)], [cfg2(station("OAK")) + run(0, 100), run(100, 200)]],
+    ids=["at the same time", "much later", "after two that fit"],
+)
+def test_no_configuration_is_guessed(tmp_path, others):
+    with pytest.raises(InputError, match="came before any CFG-2"):
+        read(written(tmp_path, RAW, *others))
 
 
 def test_progress_counts_the_bytes_as_stored(tmp_path):
