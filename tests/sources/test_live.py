@@ -176,11 +176,11 @@ async def test_a_full_buffer_holds_the_sender_back_and_is_no_silence(monkeypatch
     frames = b"".join(data(n, block(*[n] * 2000)) for n in range(100)) * 15
     async with (
         Pmu({SEND_CFG2: wide, ON: frames}).tcp() as pmu,
-        client(pmu.url, timeout_s=0.6) as one,
+        client(pmu.url, timeout_s=2) as one,
     ):
         await until(lambda: one.live.frames)
         full_s = time.monotonic()
-        await until(lambda: one.live.last_frame_monotonic > full_s + 0.9)
+        await until(lambda: one.live.last_frame_monotonic > full_s + 2.4)
         assert one.live.frames < 25
         assert pmu.writers[0].transport.get_write_buffer_size() > 0
         assert (one.live.up, one.live.reconnects) == (True, 0)
