@@ -33,7 +33,10 @@ class DatabaseError(StrEnum):
 def simulate(
     config: Annotated[
         Path | None,
-        Argument(help="Simulate this configuration's network, not the IEEE 118-bus system's."),
+        Argument(
+            metavar="[CONFIG]",
+            help="Simulate this configuration's network, not the IEEE 118-bus system's.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from slicd.cli.counting import step_counter
-from slicd.cli.recordings import read_with_progress, with_read_options
+from slicd.cli.recordings import note, with_read_options
 from slicd.sources.options import ReadOptions
 
 
@@ -39,13 +40,12 @@ def study(
     from slicd.config.loading import load_config
     from slicd.planning.consistency import calibrate_halves, consistency
     from slicd.planning.studies import Studies
+    from slicd.sources.recordings import read_recordings
 
     if halves:
-        config, file = load_config(halves[0]), halves[1]
-        found = calibrate_halves(
-            config, lambda: read_with_progress([file], options, config.network)
-        )
-        _print(consistency(found, file.name))
+        config, file, tell = load_config(halves[0]), halves[1], cache(note)  # it is read thrice
+        read = partial(read_recordings, [file], options, network=config.network, notify=tell)
+        _print(consistency(calibrate_halves(config, read), file.name))
     with step_counter() as begin:
         studies = Studies(draws, seed, begin)
         for name in dict.fromkeys(names or (() if halves else Study)):

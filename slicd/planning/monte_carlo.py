@@ -86,18 +86,19 @@ def _draw(groups: Groups, scenario: Scenario, numbers: range, advance: Advance) 
     for number in numbers:
         each = replace(draw_scenario(scenario, number), ratio_error=0)
         simulation = Simulation(groups.network, each)
-        batch = simulation.batch(0, each.pickup_s)
-        values = batch.phasors[:, np.argsort(groups.columns(list(batch.layout.channels)))] / bases
-        of_lines = values[:, groups.line_channels].transpose(1, 2, 0)
-        product = (values[:, first] * values[:, second].conj()).sum(axis=0)
+        order = np.argsort(groups.columns(list(simulation.layout.channels)))
+        scatter = np.zeros((groups.line_count, 4, 4), complex)
+        product, power = np.zeros(len(first), complex), np.zeros(len(first))
+        for (batch,) in simulation.rounds(0, each.pickup_s):
+            values = batch.phasors[:, order] / bases
+            of_lines = values[:, groups.line_channels].transpose(1, 2, 0)
+            scatter += of_lines @ of_lines.conj().swapaxes(1, 2)
+            product += (values[:, first] * values[:, second].conj()).sum(axis=0)
+            power += (np.abs(values[:, second]) ** 2).sum(axis=0)
         shares = generator(each.seed, Purpose.RATIO).uniform(-1, 1, (len(limits), 2))
+        errors = ratio_errors(shares, ratio_percent, angle_rad)
         drawn.append(
-            (
-                simulation.flows.mean_parameters(np.zeros(1)),
-                of_lines @ of_lines.conj().swapaxes(1, 2),
-                product / (np.abs(values[:, second]) ** 2).sum(axis=0),
-                ratio_errors(shares, ratio_percent, angle_rad),
-            )
+            (simulation.flows.mean_parameters(np.zeros(1)), scatter, product / power, errors)
         )
         advance()
     parameters, scatter, rho, errors = (np.stack(a, axis=1) for a in zip(*drawn, strict=True))

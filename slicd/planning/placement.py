@@ -21,7 +21,9 @@ PLACES: dict[Method, int] = {"slic": 200, "joint": 2000}
 DRAWS = 1000
 _LINE_DRAWS = 50_000  # a larger island gets fewer draws, since each averages over more lines
 _FEWEST_DRAWS = 20
-TIE_ERRORS = 2.0  # a place within this many standard errors of the best is tied with it
+# Within this many standard errors a place ties with the best. Two would part equals too often,
+# since the best is the luckiest of many.
+TIE_ERRORS = 3.0
 _PICKUP_S = 3600
 
 

@@ -91,9 +91,10 @@ class Studies:
             f"Mean absolute errors over {self._draws} draws, in per cent. Each draw has 60 frames "
             "over a 60 % load pickup, noise of 0.03 %, class 0.6 transformers, and a database that "
             "is off by one factor of up to 30 % for each line. Here and below a factor's error is "
-            "complex, so it counts the angle too. VT and CT are means of the two ends."
+            "complex, so it counts the angle too. Line is the mean of r, x and b; VT and CT are "
+            "means of the two ends."
         )
-        header = [f"{what} {source}" for what in ("r, x, b", "VT", "CT") for source in _SOURCES]
+        header = [f"{what}: {source}" for what in ("Line", "VT", "CT") for source in _SOURCES]
         for rqm, where, figures in (
             ("BUS10/V9", "bus 10 end of line 9-10", published.RQM_AT_10),
             ("BUS30/V38", "bus 30 end of line 30-38", published.RQM_AT_30),
@@ -134,7 +135,7 @@ class Studies:
         for method, outcome in self._repeat(rqm="BUS81/V68", noise_percent=0.0003).outcomes.items():
             others = np.delete(outcome.complex_percent, _LINES.index("68-81"), axis=1)
             rows.append([method, outcome.parameter_percent.mean(), others.mean()])
-        yield table(["Method", "r, x, b", "Factors"], rows)
+        yield table(["Method", "Lines", "Factors"], rows)
 
     def _repeat(
         self, *, rqm: str = "BUS30/V38", noise_percent: float = 0.03, accuracy: str = "0.6"
@@ -172,7 +173,7 @@ def _line_table(header: list[str], errors: list[Real], parts: tuple[Any, ...]) -
     """`errors` holds [line, figure] for each source, and `parts` the figures to average."""
     body = np.array([np.nanmean(source[part], axis=1) for part in parts for source in errors]).T
     rows = [[name, *row] for name, row in zip(_LINES, body, strict=True)]
-    return table(["Line", *header], [*rows, ["Mean", *body.mean(axis=0)]])
+    return table(["", *header], [*rows, ["Mean", *body.mean(axis=0)]])
 
 
 def _sweep(title: str, runs: dict[str, Trials], as_published: str) -> str:
@@ -183,7 +184,5 @@ def _sweep(title: str, runs: dict[str, Trials], as_published: str) -> str:
         lines = [outcome.parameter_percent.mean() for outcome in found]
         factors = [outcome.complex_percent.mean() for outcome in found]
         rows.append([name, printed[0], *lines, printed[1], *factors])
-    names = [
-        f"{what} {source}" for what in ("r, x, b", "Factors") for source in ("paper", *METHODS)
-    ]
+    names = [f"{what}: {source}" for what in ("Lines", "Factors") for source in ("paper", *METHODS)]
     return table([title, *names], rows)

@@ -12,6 +12,7 @@ from slicd.config.settings import Config
 from slicd.engine import calibrate
 from slicd.estimate.priors import prior_channel, prior_line
 from slicd.network import Network
+from slicd.outputs.report.charts import INTERVAL
 from slicd.planning.monte_carlo import Advance, draw_scenario
 from slicd.result import ChannelResult, LineResult, Snapshot
 from slicd.simulate.scenario import Scenario
@@ -19,7 +20,6 @@ from slicd.simulate.simulation import Simulation, Truth
 from slicd.windows.groups import Complex, Real
 
 METHODS = ("none", "slic", "joint")
-_INTERVAL = 1.96  # deviations each way that should hold 95 % of true values
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class Outcome:
 
     def coverage_percent(self) -> tuple[float, float]:
         """The share of true line parameters, and of magnitudes and angles, in their intervals."""
-        lines = self.parameter_percent <= 100 * _INTERVAL * self.parameter_sd
-        magnitudes = self.magnitude_percent <= 100 * _INTERVAL * self.factor_sd.real
-        angles = self.angle_deg <= _INTERVAL * self.factor_sd.imag
+        lines = self.parameter_percent <= 100 * INTERVAL * self.parameter_sd
+        magnitudes = self.magnitude_percent <= 100 * INTERVAL * self.factor_sd.real
+        angles = self.angle_deg <= INTERVAL * self.factor_sd.imag
         return 100 * float(lines.mean()), 100 * float(np.mean([magnitudes, angles]))
 
 

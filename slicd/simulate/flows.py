@@ -17,7 +17,7 @@ from slicd.errors import InputError
 from slicd.network import Network
 from slicd.simulate.chance import Purpose, Wander, generator
 from slicd.simulate.faults import Fault
-from slicd.simulate.grids import IEEE118_ANGLES_DEG, IEEE118_MAGNITUDES_PU, KV, LEVELS
+from slicd.simulate.grids import LEVELS, ieee118_voltages
 from slicd.simulate.scenario import Scenario
 
 Complex = NDArray[np.complex128]
@@ -61,12 +61,10 @@ class Flows:
         charging = (self._at_from + self._at_to) @ database[:, 2]
         self._source = -1j * _SOURCE_STRENGTH * np.maximum(self.natural_pu, charging)
         self._source[self._passive] = 0
-        if set(self.buses) == set(IEEE118_ANGLES_DEG) and {ln.kv for ln in network.lines} == {KV}:
-            angles = np.radians([IEEE118_ANGLES_DEG[bus] for bus in self.buses])
-            points = np.array([IEEE118_MAGNITUDES_PU[b] for b in self.buses]) * np.exp(1j * angles)
-        else:
+        if (points := ieee118_voltages(network)) is None:
             points = self._invent_operating_points(database, natural)
-        injections = self._admittance(database, np.ones(len(database), bool), self._source) @ points
+        matrix = self._admittance(database, np.ones(len(database), bool), self._source)
+        injections = np.asarray(matrix @ points)
         injections[self._passive] = 0
         self._injections: Complex = np.ascontiguousarray(injections.T)  # [level, bus]
 

@@ -5,10 +5,12 @@ was converted from the University of Washington's Power Systems Test Case Archiv
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slicd.config.classes import accuracy_class
 from slicd.config.wiring import RQM_CLASS
@@ -85,6 +87,28 @@ def ieee118(
     """
     network = _assemble(IEEE118_BRANCHES, accuracy, rqm)
     return _balance(network, accuracy, passive={"BUS9"}) if balanced else network
+
+
+def ieee118_voltages(network: Network) -> NDArray[np.complex128] | None:
+    """[bus, level] if these are the 118-bus system's ten lines, under any names; else None."""
+    if len(network.lines) != len(IEEE118_BRANCHES):
+        return None
+    published = np.array([branch[2:] for branch in IEEE118_BRANCHES])
+    branches_at, numbered = defaultdict(set), defaultdict(set)
+    for k, (p, q, *_) in enumerate(IEEE118_BRANCHES):
+        for number in (p, q):
+            numbered[f"BUS{number}"].add(k)
+    for line in network.lines:
+        alike = np.isclose(published, (line.r_pu, line.x_pu, line.b_pu), rtol=0.005).all(axis=1)
+        for end in (line.from_end, line.to_end):
+            branches_at[end.bus].add(int(alike.argmax()) if alike.any() else -1)
+    # A bus is known by the lines that meet at it.
+    known = {frozenset(branches): name for name, branches in numbered.items()}
+    names = [known.get(frozenset(branches_at[bus]), "") for bus in network.ends_at]
+    if sorted(names) != sorted(numbered):
+        return None
+    angles = np.radians([IEEE118_ANGLES_DEG[name] for name in names])
+    return np.asarray([IEEE118_MAGNITUDES_PU[name] for name in names] * np.exp(1j * angles))
 
 
 def meshed(lines: int, *, seed: int = 1, balanced: bool = False) -> Network:

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pypower.api import case118, ppoption, runpf
 
+from slicd.config.loading import parse_config
 from slicd.errors import InputError
 from slicd.simulate import grids
+from slicd.simulate.configuration import configuration_yaml
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation
 
@@ -44,6 +48,18 @@ def test_simulated_megawatts_match_the_power_flow():
             assert mva == pytest.approx(mw + 1j * mvar, abs=2.5)
             checked += 1
     assert checked == 10
+
+
+def test_the_118_bus_network_is_known_by_its_lines_and_not_by_its_names():
+    network = grids.ieee118()
+    expected = dict(zip(network.ends_at, grids.ieee118_voltages(network).tolist(), strict=True))
+    other = parse_config(configuration_yaml(network).replace("BUS", "Station ")).network
+    turned = [replace(ln, from_end=ln.to_end, to_end=ln.from_end) for ln in reversed(other.lines)]
+    other = replace(other, lines=tuple(turned))
+    found = grids.ieee118_voltages(other).tolist()
+    assert found == [expected[bus.replace("Station ", "BUS")] for bus in other.ends_at]
+    longer = replace(network.lines[0], x_pu=0.06)
+    assert grids.ieee118_voltages(replace(network, lines=(longer, *network.lines[1:]))) is None
 
 
 @pytest.mark.parametrize("lines", [1, 2, 11, 12, 13, 14, 20, 37, 500, 6000])

@@ -102,7 +102,7 @@ def class_map(points: Sequence[Point], label: str) -> Markup:
         parts.append(tag("text.middle", text, x=centre_x + side * unit_x, y=bottom + 13))
         parts.append(tag("text.end", text, x=left - 4, y=centre_y - side * unit_y + 3))
     radius = 3.4 if len(points) < 120 else 1.9
-    label_rows: set[int] = set()
+    labels: dict[int, Markup] = {}
     for point in sorted(points, key=lambda point: point.mark in ("act", "watch")):
         x = centre_x + _clamp(point.ratio, REACH) * unit_x
         y = centre_y - _clamp(point.angle, REACH) * unit_y
@@ -110,11 +110,10 @@ def class_map(points: Sequence[Point], label: str) -> Markup:
         parts.append(tag(f"circle.dot.{point.mark}", tag("title", point.name), cx=x, cy=y, r=size))
         # Labels take a row each, and are left out where one is taken, so that none overlap.
         row = round(y / 12)
-        if point.mark == "act" and row not in label_rows:
-            label_rows.add(row)
+        if point.mark == "act" and row not in labels:
             style, shift = ("text.name.end", -8) if x > centre_x else ("text.name", 8)
-            parts.append(tag(style, point.name[-30:], x=x + shift, y=12 * row + 4))
-    return _svg("map", width, height, label, parts)
+            labels[row] = tag(style, point.name[-30:], x=x + shift, y=12 * row + 4)
+    return _svg("map", width, height, label, parts, labels.values())
 
 
 def trace(

@@ -11,7 +11,7 @@ from slicd.outputs.report.markup import Content, Markup, joined, tag
 from slicd.outputs.report.text import KIND_NAMES, counted, deviation, four_figures, signed
 from slicd.result import Snapshot
 
-_ROWS_SHOWN = 25  # of a long table; the rest are folded away, and not printed unless opened
+_ROWS_SHOWN = 20  # of a long table; the rest are folded away, and not printed unless opened
 _ROWS_NEVER_FOLDED = 48
 _TRACES_SHOWN = 10
 _MARKS = {
@@ -34,6 +34,7 @@ class Evidence:
                 self._line_of.setdefault(name, []).append(line.name)
         self._anchors = {name: f"l{k}" for k, name in enumerate(snapshot.lines)}
         self._anchors |= {name: f"c{k}" for k, name in enumerate(snapshot.channels)}
+        self._residuals = {name: r for name, r in snapshot.residuals.items() if r.time_us}
         self._named = ranking.suspects(snapshot, network)
         self.marks = {name: self._channel_mark(name) for name in snapshot.channels}
 
@@ -97,12 +98,11 @@ class Evidence:
         yield _table([*head, tag("th", "Status")], rows, "line")
 
     def residuals(self) -> Iterator[Content]:
-        residuals = {name: r for name, r in self.snapshot.residuals.items() if r.time_us}
+        residuals = self._residuals
         if not residuals or self.snapshot.window_us is None:
             yield tag("p", "This result has none.")
             return
         order = sorted(residuals, key=lambda n: -_rms(residuals[n].volts) / self._lines[n].kv)
-        order.sort(key=lambda name: self._named.isdisjoint(self._lines[name].channels))
         some = ""
         if len(order) > _TRACES_SHOWN:
             some = f" These are the worst {_TRACES_SHOWN} of {len(order):,} lines."
@@ -136,8 +136,9 @@ class Evidence:
         counts = {n: {"good": r.frames, **r.left_out} for n, r in self.snapshot.lines.items()}
         rows = []
         for name in sorted(counts, key=lambda name: _good_share(counts[name])):
-            found = self.snapshot.residuals.get(name)
-            left = f"{_rms(found.volts):.1f} V, {_rms(found.amps):.2f} A" if found else ""
+            left = ""
+            if found := self._residuals.get(name):
+                left = f"{_rms(found.volts):.1f} V, {_rms(found.amps):.2f} A"
             rows.append(tag("tr", _name(name), _usage(counts[name]), tag("td.number", left)))
         yield _table(head, rows, "line")
 
@@ -237,7 +238,7 @@ def _status(mark: str, reason: str | None) -> Markup:
 
 
 def _rms(values: Sequence[complex]) -> float:
-    return math.sqrt(sum(abs(value) ** 2 for value in values) / max(len(values), 1))
+    return math.sqrt(sum(abs(value) ** 2 for value in values) / len(values))
 
 
 def _good_share(counts: Mapping[str, int]) -> float:

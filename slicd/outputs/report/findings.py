@@ -7,6 +7,7 @@ from typing import Literal
 
 from slicd.network import Channel, Line, Network
 from slicd.outputs.report import ranking
+from slicd.outputs.report.charts import INTERVAL
 from slicd.outputs.report.text import counted, deviation, four_figures, signed
 from slicd.result import Alarm, ChannelResult, LineResult, Snapshot
 
@@ -62,13 +63,13 @@ def findings(snapshot: Snapshot, network: Network) -> list[Finding]:
 
 
 def is_doubtful(result: ChannelResult, channel: Channel) -> bool:
-    """The estimate is more than one deviation past a limit of the class."""
+    """Its whole error bar is past a limit of the class."""
     magnitude, angle, limits = result.magnitude, result.angle_deg, channel.accuracy
     if result.status != "ok" or magnitude.sd is None or angle.sd is None:
         return False
     return (
-        abs(magnitude.value - 1) - magnitude.sd > limits.ratio_percent / 100
-        or abs(angle.value) - angle.sd > limits.angle_minutes / 60
+        abs(magnitude.value - 1) - INTERVAL * magnitude.sd > limits.ratio_percent / 100
+        or abs(angle.value) - INTERVAL * angle.sd > limits.angle_minutes / 60
     )
 
 
@@ -89,7 +90,7 @@ def database_differences(result: LineResult, line: Line) -> Iterator[str]:
         if abs(found.value * percent / (100 + percent)) > _DEVIATIONS * found.sd:
             side = "above" if percent > 0 else "below"
             value = " ".join(four_figures(found))
-            yield f"{name} is {value} {unit}, {abs(percent):.1f} % {side} the database"
+            yield f"{name} is {value} {unit}, {abs(percent):.1f}% {side} its entry"
 
 
 def _from_alarm(alarm: Alarm) -> Finding:
@@ -103,7 +104,7 @@ def _doubtful(result: ChannelResult, channel: Channel) -> Finding:
         f"Its factor is {result.magnitude.value:.4f} {deviation(result.magnitude, 4)} at "
         f"{signed(result.angle_deg.value, 2)}° {deviation(result.angle_deg, 2)}°, where class "
         f"{limits.name} allows {limits.ratio_percent:g} % and {limits.angle_minutes / 60:.2f}°. "
-        "That is too close to the limit to call. Measure for longer, or test it at the next outage."
+        "That is too near the limit for an alarm. Measure for longer, or test it when convenient."
     )
     return Finding("watch", "Transformer may be outside its class", (channel.name,), text)
 

@@ -37,7 +37,8 @@ def snapshot_table(snapshot: Snapshot, network: Network | None = None) -> str:
 def alarm_lines(alarms: Iterable[Alarm]) -> list[str]:
     lines = []
     for alarm in alarms:
-        lines += _wrapped(f"ALARM {alarm.kind}: {' or '.join(alarm.subjects)}", "", "  ")
+        subjects = (", " if alarm.kind == "data" else " or ").join(alarm.subjects)
+        lines += _wrapped(f"ALARM {alarm.kind}: {subjects}", "", "  ")
         lines += _wrapped(alarm.message, "  ", "  ")
     return lines
 

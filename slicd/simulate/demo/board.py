@@ -68,7 +68,7 @@ class Board:
             known = (f"{x * line.base_ohm:.2f}" for x in (line.x_pu, truth.lines[line.name][1]))
             factor = f"{abs(truth.factors[name]):.4f}"
             rows.append([line.name, *known, *x_ohm, name, factor, *magnitude, note])
-        return [*columns(rows, "< > > ><   < > ><<"), "", *self._mean_errors(truth)]
+        return [*columns(rows, "< > > ><  <> ><<"), "", *self._mean_errors(truth)]
 
     def _mean_errors(self, truth: Truth) -> list[str]:
         network = self._simulation.network

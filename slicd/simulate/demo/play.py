@@ -25,12 +25,16 @@ from slicd.simulate.server import PdcServer
 from slicd.simulate.simulation import Simulation
 
 PREFIX = "slicd-demo"  # apart from the topics of any real daemon on the same broker
-FAULT = Fault("step", "BUS65/V38", at_s=30 * 60, percent=-0.5)
+FAULT = Fault("step", "BUS30/V26", at_s=30 * 60, percent=-0.5)
 END_S = 45 * 60
 _SHOWN = (
-    "BUS30/V38", "BUS38/V30", "BUS65/V38", "BUS68/V65", "BUS9/V10",
+    "BUS30/V38", "BUS30/V26", "BUS38/V30", "BUS68/V65", "BUS9/V10",
     "BUS30/I38", "BUS38/I30", "BUS65/I38", "BUS68/I65", "BUS9/I10",
 )  # fmt: skip
+_SCRIPT = {
+    0.0: "Data flows. Every transformer is a little off, and so is the database.",
+    FAULT.at_s: f"The VT {FAULT.target} fails: it now reads {-FAULT.percent:g} % low.",
+}
 _PATIENCE_S = 300.0  # for the next message; a first start compiles the kernels
 _REDRAW_S = 0.2
 
@@ -73,12 +77,13 @@ async def _play(broker: Mqtt | None, speed: float, keep_running: bool) -> None:
 
         config, log = folder / "slicd.yaml", folder / "daemon.log"
         config.write_text(_configuration(simulation, pdc.url, mqtt, metrics_port))
+        metrics = f"http://{LOOPBACK}:{metrics_port}/metrics"
         print(
             f"slicd demo: the 345 kV lines of the IEEE 118-bus system, at {speed:g}x real time",
             f"  simulated PDC  {pdc.url}",
             f"  daemon         slicd run {config}",
             f"  its results    {mqtt.url}, topics {PREFIX}/#",
-            f"  its metrics    http://{LOOPBACK}:{metrics_port}/metrics\n",
+            f"  its metrics    {metrics}\n",
             sep="\n",
             flush=True,
         )
@@ -92,9 +97,14 @@ async def _play(broker: Mqtt | None, speed: float, keep_running: bool) -> None:
             if process.returncode is not None:
                 raise SlicdError(f"the daemon stopped. Its log ends:\n{_tail(log)}")
 
+        script = dict(_SCRIPT)
+        if keep_running:
+            script[END_S] = (
+                f"Ctrl-C stops it. Meanwhile try {mqtt.url}, {metrics}, or: slicd status {config}"
+            )
         with screen(board) as show:
             try:
-                await _narrate(board, pdc, show, check, speed, keep_running)
+                await _narrate(board, pdc, script, show, check, speed, keep_running)
             except TimeoutError:
                 raise SlicdError(f"no result came. The daemon's log ends:\n{_tail(log)}") from None
     named = [alarm for alarm in board.alarms.values() if FAULT.target in alarm.subjects]
@@ -107,16 +117,13 @@ async def _play(broker: Mqtt | None, speed: float, keep_running: bool) -> None:
 async def _narrate(
     board: Board,
     pdc: PdcServer,
+    script: dict[float, str],
     show: Callable[[], None],
     check: Callable[[], None],
     speed: float,
     keep_running: bool,
 ) -> None:
     board.tell(0, "The daemon starts. The first time, it compiles its kernels for a while.")
-    script = {
-        0.0: "Data flows. Every transformer is a little off, and so is the database.",
-        FAULT.at_s: f"The VT {FAULT.target} fails: it now reads {-FAULT.percent:g} % low.",
-    }
     seen_s = -1.0
     async with asyncio.timeout(None) as patience:
         while keep_running or board.time_s < END_S:

@@ -8,14 +8,14 @@ NETWORK = ieee118()
 
 
 def test_a_sound_result_has_none_though_an_estimate_touches_its_limit():
-    assert findings(snapshot(NETWORK, channels={"BUS9/V8": factor(1.0064)}), NETWORK) == []
+    assert findings(snapshot(NETWORK, channels={"BUS9/V8": factor(1.0069)}), NETWORK) == []
 
 
 def test_each_cause_gives_one_finding_and_the_urgent_come_first():
     weak = factor(1.02, status="weak", reason="flat load")
     channels = {
         "BUS8/V9": factor(0.97),
-        "BUS9/V8": factor(1.0066),
+        "BUS9/V8": factor(1.0071),
         "BUS10/V9": weak,
         "BUS9/V10": weak,
     }
@@ -29,8 +29,8 @@ def test_each_cause_gives_one_finding_and_the_urgent_come_first():
         ("database", ("L8-9",)),
         ("data", ("L9-10", "BUS9/V10", "BUS10/V9")),
     ]
-    assert "reactance is 32.67 ±0.07 Ω, 10.0 % below" in found[2].details["L8-9"]
-    assert "8.0 % above" in found[2].details["L8-9"]
+    assert "reactance is 32.67 ±0.07 Ω, 10.0% below" in found[2].details["L8-9"]
+    assert "8.0% above" in found[2].details["L8-9"]
     assert found[3].title == "Only a weak estimate for 1 line and 2 transformers"
 
 
