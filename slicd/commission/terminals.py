@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from slicd.commission.signals import Signal, kinship, usual, usual_ratio
-from slicd.commission.twoport import Leftover, residuals, rms, steady, step_noise
+from slicd.commission.signals import Series, Signal, kinship, usual, usual_ratio
+from slicd.commission.twoport import Leftover, compare
 from slicd.config.settings import Screening
 
 _NEARBY = 6  # voltages considered on each side, in the order of columns and of names
@@ -22,19 +22,14 @@ class Terminal:
     voltages: tuple[Signal, ...]  # one for each bus that it may leave, likeliest first
 
 
-def compare_voltages(one: Signal, other: Signal) -> Leftover | None:
-    """How far they stray from a fixed ratio; None if no two VTs on one bus could differ so."""
-    if abs(usual_ratio(one.values, other.values) - 1) > 0.035:
-        return None
-    if (both := steady(np.array([one.values, other.values]), one.values)) is None:
-        return None
-    left = residuals(both[1:], both[:1])[0]
-    return Leftover(rms(left), float(step_noise(left)), rms(left), one.size)
+def compare_voltages(one: Series, other: Series) -> Leftover | None:
+    """None if no two VTs on one bus could differ as these do."""
+    return compare(one, other) if abs(usual_ratio(one, other) - 1) < 0.035 else None
 
 
 @cache
 def _may_share_a_bus(one: Signal, other: Signal) -> bool:
-    left = compare_voltages(one, other)
+    left = compare_voltages(one.values, other.values)
     return left is not None and left.excess < 2
 
 

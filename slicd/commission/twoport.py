@@ -61,6 +61,12 @@ class Ends:
     noise: NDArray[np.float64]  # of each of the four
     voltage: Leftover
     current: Leftover
+    instants: int
+
+    @property
+    def moved(self) -> bool:
+        """Whether the currents plainly moved together. If not, only their levels are evidence."""
+        return self.current.unexplained < 0.6
 
     @property
     def belong_together(self) -> bool:
@@ -106,9 +112,34 @@ def steady(series: Series, reference: Series) -> Series | None:
         return None
     turned = series[:, known].astype(complex) * np.exp(-1j * np.angle(reference[known]))
     distance = np.abs(turned - (_median(turned.real) + 1j * _median(turned.imag))[:, None])
-    usual = _median(distance) + 1e-5 * np.abs(turned).mean(axis=1)
-    kept = turned[:, (distance <= 8 * usual[:, None]).all(axis=0)]
+    steps = np.abs(np.diff(turned))
+    floor = 1e-5 * np.abs(turned).mean(axis=1)
+    is_near = distance <= 8 * (_median(distance) + floor)[:, None]
+    # A spike is far from both its neighbours, and a change of load from only one.
+    is_short = np.pad(steps <= 6 * (_median(steps) + floor)[:, None], ((0, 0), (1, 1)))
+    kept = turned[:, (is_near & (is_short[:, 1:] | is_short[:, :-1])).all(axis=0)]
     return kept if kept.shape[1] >= _MIN_INSTANTS else None
+
+
+def trimmed(series: Series, targets: slice, causes: slice) -> tuple[Series, Series]:
+    """The instants that a regression among the signals leaves no outlier at, and its residuals."""
+    floor = 1e-6 * np.abs(series[targets]).mean(axis=1)
+    for rounds_left in range(5, -1, -1):
+        left = residuals(series[targets], series[causes])
+        sizes = np.abs(left)
+        ordinary = (sizes <= (5 * _median(sizes) + floor)[:, None]).all(axis=0)
+        if ordinary.all() or not rounds_left or ordinary.sum() < _MIN_INSTANTS:
+            break
+        series = series[:, ordinary]
+    return series, left
+
+
+def compare(first: Series, second: Series) -> Leftover | None:
+    """How far two voltages stray from a fixed ratio."""
+    if (both := steady(np.array([first, second]), first)) is None:
+        return None
+    both, (left,) = trimmed(both, slice(1, 2), slice(0, 1))
+    return Leftover(rms(left), float(step_noise(left)), rms(left), rms(both[1]))
 
 
 def observe(signals: Sequence[Series], min_current_a: float) -> Ends | None:
@@ -118,18 +149,14 @@ def observe(signals: Sequence[Series], min_current_a: float) -> Ends | None:
     m = steady(series[:, in_service], series[0, in_service])
     if m is None or not m.any(axis=1).all():
         return None
-    left = residuals(m[1::2], m[::2])
+    m, left = trimmed(m, slice(1, 4, 2), slice(0, 4, 2))
     sizes = np.sqrt((np.abs(m) ** 2).mean(axis=1))
-    ordinary = (np.abs(left) <= (6 * _median(np.abs(left)) + 1e-6 * sizes[1::2])[:, None]).all(0)
-    if not ordinary.all():
-        m = m[:, ordinary]
-        left = residuals(m[1::2], m[::2])
     varying, noise = residuals(m[1::2], m[:1]), step_noise(left)
     voltage, current = (
         Leftover(rms(left[k]), float(noise[k]), rms(varying[k]), float(sizes[2 * k + 1]))
         for k in range(2)
     )
-    return Ends(m @ m.conj().T / m.shape[1], step_noise(m), voltage, current)
+    return Ends(m @ m.conj().T / m.shape[1], step_noise(m), voltage, current, m.shape[1])
 
 
 def fit_line(

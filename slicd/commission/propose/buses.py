@@ -73,7 +73,7 @@ def _alike(voltages: list[Signal], lines: Sequence[Pairing]) -> Iterator[tuple[S
     pairs = [pair for group in at_station.values() for pair in combinations(group[:24], 2)]
     pairs += [(voltages[p], voltages[q]) for p, q in _moving_together(voltages)]
     for one, other in dict.fromkeys(pairs):
-        if (left := compare_voltages(one, other)) is None:
+        if (left := compare_voltages(one.values, other.values)) is None:
             continue
         if home[one] == home[other]:
             is_one_bus = left.excess < 4 or left.misfit < 1e-4 * left.size
@@ -126,7 +126,7 @@ def _set_levels(bus_of: dict[Signal, Bus]) -> None:
                     far.kv = math.nan
                     island.append(far)
         # Grids run a little above their nominal voltage.
-        level = usual(np.array([bus.measured_kv for bus in island])) / 1.02
+        level = usual(np.array([bus.measured_kv for bus in island])) / 1.01
         kv = min(NOMINAL_KV, key=lambda nominal: abs(math.log(nominal / level)))
         for bus in island:
             bus.kv = kv if abs(kv / level - 1) < 0.1 else float(f"{level:.3g}")

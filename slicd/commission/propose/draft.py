@@ -56,6 +56,9 @@ def draft_configuration(sample: Sample, source: Source | None, case: Case | None
         f"{counted(len(lines), 'line')} found among {counted(len(sample.names), 'channel')}, "
         f"in {_span(sample.span_s)} of data."
     )
+    used = {current for line in lines for current in line.currents}
+    if any(t.current not in used for t in terminals) and not any(p.ends.moved for p in lines):
+        summary += " Data from a longer time, in which the load moves, may show more."
     if blank:
         summary += f" Fill in r, x and b of {counted(blank, 'line')} from your database."
     text = [*_comment(f"Proposed by `slicd init`: {summary} Then run `slicd check` on it."), ""]
@@ -131,7 +134,7 @@ def _line(
         if signal.remark:
             yield from _comment(f"{signal.name}: {signal.remark}.", 6)
     kv = float(buses[0].kv)
-    yield f"      kv: {flow(kv)}  # line to line; {buses[0].measured_kv:.4g} was measured"
+    yield f"      kv: {flow(kv)}  # nominal; confirm it ({buses[0].measured_kv:.4g} was measured)"
     if match:
         how = "" if match.by_name else "; confirm this, since only its impedance matched"
         yield from _comment(

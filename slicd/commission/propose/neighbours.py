@@ -16,7 +16,11 @@ def profiles(series: NDArray[np.floating]) -> NDArray[np.float32]:
         known = np.isfinite(block).sum(axis=1)
         ordered, rows = np.sort(block, axis=1), np.arange(len(block))  # NaN sorts last
         blocks.append((ordered[rows, (known - 1) // 2] + ordered[rows, known // 2]) / 2)
-    return np.array(blocks, np.float32).T
+    medians = np.array(blocks, np.float32).T
+    for row in medians:
+        if 0 < len(known := np.flatnonzero(np.isfinite(row))) < len(row):  # gaps are bridged
+            row[:] = np.interp(np.arange(len(row)), known, row[known])
+    return medians
 
 
 def centred(values: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArray[np.float32]]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
@@ -22,6 +23,8 @@ from slicd.commission.twoport import GROSS, Ends, Fit, fit_line, observe
 from slicd.config.settings import Screening
 
 _CANDIDATES = 4  # for each terminal; more where there are few terminals
+_MARGIN = 4.0  # a rival that costs less than this much more is a close one
+_SURGE_OHM = 300.0
 _WORTH = 14.0  # of finding a line, against costs that are about minus a log-likelihood
 
 
@@ -82,7 +85,12 @@ def _candidates(terminals: Sequence[Terminal], sign: int) -> list[tuple[int, int
     level = np.arcsinh(means / 50)
     points = np.column_stack([moves / spreads[:, None], level]).astype(np.float32)
     count = max(_CANDIDATES, 400 // len(terminals))
-    pairs = {(min(pair), max(pair)) for pair in nearest(points, -sign * points, count)}
+    found = list(nearest(points, -sign * points, count))
+    # Where the movement is only noise, the level is all there is to go by.
+    still = np.flatnonzero((np.diff(moves) ** 2).sum(axis=1) > spreads**2)
+    levels = level[still, None].astype(np.float32)
+    found += [(int(still[p]), int(still[q])) for p, q in nearest(levels, -sign * levels, 2 * count)]
+    pairs = {(min(pair), max(pair)) for pair in found}
     return sorted(
         (p, q)
         for p, q in pairs
@@ -123,57 +131,97 @@ def _is_a_line(pairing: Pairing) -> bool:
     )
 
 
+def _implausibility(pairing: Pairing) -> float:
+    """An overhead line has a surge impedance near 300 ohm. Cables exist, so the cost is bounded."""
+    z, z_sd, b, b_sd, _ = pairing.fit
+    expected = z.imag / _SURGE_OHM**2
+    spread = b_sd**2 + (z_sd / _SURGE_OHM**2) ** 2 + 0.25 * abs(b * expected)
+    losses = max(-z.real, z.real - 0.35 * z.imag, 0) / z_sd
+    return min((b - expected) ** 2 / spread / 2, 5) + min(losses**2 / 2, 5)
+
+
+def _mentions(current: Signal, far: Signal) -> bool:
+    """Whether a current is named after the far station, as in `MAPLE/I_OAK` or `BUS30/I38`."""
+    own = set(words(current.name[len(current.station) :]))
+    return any(word in own for word in set(words(far.station)) - set(words(current.station)))
+
+
+def _cost(pairing: Pairing, rivals: list[Pairing]) -> float:
+    p, q = pairing.currents
+    excess = pairing.excess - min(rival.excess for rival in rivals)
+    cost = pairing.fit.chi2 / 2
+    if pairing.ends.moved:
+        cost += 8 * excess
+        # Two lines in series fit as well as either, and are longer.
+        equals = (r for r in rivals if r.excess < pairing.excess + 0.2)
+        shortest = min(abs(r.fit.z_ohm) + 2 * r.fit.z_sd for r in equals)
+        cost += 4 * max(math.log(abs(pairing.fit.z_ohm) / shortest), 0)
+    else:
+        # A long sample shows even a movement that is smaller than the noise.
+        cost += 0.6 * math.sqrt(pairing.ends.instants) * excess + _implausibility(pairing)
+    if _mentions(p, q) and _mentions(q, p):
+        cost -= 5
+    # Parallel circuits can be alike in all but the number that ends their names.
+    return cost + 2 * (words(p.name)[-1:] != words(q.name)[-1:])
+
+
 def _choose(tested: list[Pairing]) -> list[Pairing]:
     pairings = [pairing for pairing in tested if _is_a_line(pairing)]
     if not pairings:
         return []
-    rivals = defaultdict(list)
-    for index, pairing in enumerate(pairings):
+    sharing = defaultdict(list)
+    for pairing in pairings:
         for current in pairing.currents:
-            rivals[current].append(index)
-    least = {c: min(pairings[index].excess for index in indices) for c, indices in rivals.items()}
-    costs = np.array(
-        [
-            8 * (p.excess - min(least[current] for current in p.currents))
-            + p.fit.chi2 / 2
-            # Parallel circuits can be alike in all but the number that ends their names.
-            + 2 * (words(p.currents[0].name)[-1:] != words(p.currents[1].name)[-1:])
-            for p in pairings
-        ]
-    )
-    rows, columns = zip(*((r, k) for r, ks in enumerate(rivals.values()) for k in ks), strict=True)
-    uses = coo_array((np.ones(len(rows)), (rows, columns)))
+            sharing[current].append(pairing)
+    rivals = {p: [r for current in p.currents for r in sharing[current]] for p in pairings}
+    costs = {pairing: _cost(pairing, rivals[pairing]) for pairing in pairings}
+    close = {
+        line: [r for r in rivals[line] if r is not line and costs[r] < costs[line] + _MARGIN]
+        for line in _best_set(pairings, np.array(list(costs.values())))
+    }
+    # On levels alone, a line is proposed only if it is plausible and nothing else comes close.
+    sure = {line for line in close if line.ends.moved}
+    while True:
+        used = {current for line in sure for current in line.currents}
+        more = {
+            line
+            for line in close.keys() - sure
+            if costs[line] < _MARGIN + 1
+            and all(not used.isdisjoint(r.currents) or _are_parallel(line, r) for r in close[line])
+        }
+        if not more:
+            return [
+                replace(line, doubt=_doubt(line, close[line])) for line in close if line in sure
+            ]
+        sure |= more
+
+
+def _best_set(pairings: list[Pairing], costs: NDArray[np.float64]) -> list[Pairing]:
+    """A maximum-weight matching. The graph is not bipartite, so it is an integer program."""
+    rows: dict[Signal, int] = {}
+    ends = [rows.setdefault(current, len(rows)) for p in pairings for current in p.currents]
+    uses = coo_array((np.ones(len(ends)), (ends, np.arange(len(ends)) // 2)))
     best = milp(
-        np.minimum(costs - _WORTH, -1 / (1 + costs)),
+        np.minimum(costs - _WORTH, -1 / np.maximum(costs, 1)),
         constraints=LinearConstraint(uses, ub=1),
         integrality=np.ones(len(costs), int),
         bounds=Bounds(0, 1),
         options={"time_limit": 60},
     )
-    chosen = [] if best.x is None else np.flatnonzero(best.x > 0.5).tolist()
-    lines = []
-    for index in chosen:
-        line = pairings[index]
-        close = (
-            k
-            for c in line.currents
-            for k in rivals[c]
-            if k != index and costs[k] < costs[index] + 4
-        )
-        lines.append(replace(line, doubt=_doubt(line, [pairings[k] for k in close])))
-    return lines
+    return [] if best.x is None else [p for p, x in zip(pairings, best.x, strict=True) if x > 0.5]
+
+
+def _are_parallel(one: Pairing, other: Pairing) -> bool:
+    stations = [{voltage.station or voltage.name for voltage in p.voltages} for p in (one, other)]
+    return stations[0] == stations[1]
 
 
 def _doubt(line: Pairing, close: list[Pairing]) -> str:
     for rival in close:
-        (ours,), (theirs,) = (
-            [c for c in one.currents if c not in other.currents] or one.currents[:1]
-            for one, other in ((line, rival), (rival, line))
-        )
-        if ours is theirs:
+        ours = [current.name for current in line.currents if current not in rival.currents]
+        theirs = [current.name for current in rival.currents if current not in line.currents]
+        if not ours:
             return "the data cannot tell which of its two CTs is the reversed one"
-        if ours.station == theirs.station:
-            return f"the data fits {theirs.name} as well as {ours.name}"
-    if line.ends.current.unexplained > 0.5:
-        return "the load hardly moved, so only the levels show that these ends match"
-    return ""
+        if _are_parallel(line, rival):
+            return f"the data fits {theirs[0]} as well as {ours[0]}"
+    return "" if line.ends.moved else "the load hardly moved, so the evidence is weak"

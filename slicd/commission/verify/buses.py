@@ -6,9 +6,9 @@ import numpy as np
 
 from slicd.batch import fold_name
 from slicd.commission.signals import Signal, usual_ratio
-from slicd.commission.twoport import GROSS, residuals, rms, steady, step_noise
+from slicd.commission.twoport import GROSS, compare, residuals, rms, step_noise
 from slicd.commission.verify.bench import Bench
-from slicd.commission.verify.costs import Balance, find_balance
+from slicd.commission.verify.costs import Balance, Laws, find_balance
 from slicd.commission.verify.gains import report_factor, wiring_factors
 from slicd.commission.yaml_text import channel_value
 
@@ -44,14 +44,9 @@ def check_bus_voltages(bench: Bench) -> None:
 
 def _agree(bench: Bench, one: str, other: str) -> bool:
     first, second = bench.values(one), bench.values(other)
-    if (
-        first is None
-        or second is None
-        or (both := steady(np.array([first, second]), first)) is None
-    ):
+    if first is None or second is None or (left := compare(first, second)) is None:
         return True
-    left = residuals(both[1:], both[:1])[0]
-    moves_apart = rms(left) > max(6 * float(step_noise(left)), 0.005 * rms(both[0]))
+    moves_apart = left.excess > 6 and left.misfit > 0.005 * left.size
     limit = max(0.035, 3 * (bench.spread(one) + bench.spread(other)))
     return abs(usual_ratio(second, first) - 1) < limit and not moves_apart
 
@@ -97,6 +92,8 @@ def _mend_balance(bench: Bench, bus: str, others: tuple[str, ...], balance: Bala
         if wider := find_balance(bench, bus, (spare.name, spare.values)):
             trials = [{}, {spare.name: -1}, *({name: 0j} for name in others)]
             options += [(wider.cost(g) + len(g), g, spare) for g in trials if _holds(wider, g)]
+    if not options and (ratio := _wrong_ratio(bench, balance)):
+        options.append((0, ratio, None))
     if not options:
         message = f"{lead} No channel in the data makes it up, so the bus must not be listed."
         bench.report("balance", [bus], place, message)
@@ -115,6 +112,25 @@ def _mend_balance(bench: Bench, bus: str, others: tuple[str, ...], balance: Bala
     bench.edit((*place, "other_currents"), kept + ([channel_value(added.phases)] if added else []))
     for name in added.phases if added and added.name in gains else ():
         bench.edit(("network", "channels", name, "scale"), -1.0)
+
+
+def _wrong_ratio(bench: Bench, balance: Balance) -> dict[str, complex] | None:
+    """Currents that move in step are all there, and one CT a few per cent off explains the rest."""
+    currents, total = balance.currents, balance.currents.sum(axis=0)
+    if len(currents) < 2:
+        return None
+    moves = currents - currents.mean(axis=1, keepdims=True)
+    if rms(residuals(currents[:1], currents[1:])[0]) > 0.1 * rms(moves[0]):
+        return None
+    trials: list[dict[str, complex]] = []
+    for name, current in zip(balance.names, currents, strict=True):
+        scale = 1 - np.vdot(current, total).real / max(np.vdot(current, current).real, 1e-30)
+        if scale > 0.1 and _holds(balance, trial := {name: complex(f"{scale:.3g}")}):
+            trials.append(trial)
+    if not trials:
+        return None
+    laws = Laws(bench)
+    return max(trials, key=lambda trial: laws.relief({}, trial, trial))
 
 
 def _spare_currents(bench: Bench, bus: str, left_a: float) -> Iterator[Signal]:

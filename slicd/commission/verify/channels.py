@@ -152,7 +152,7 @@ def check_levels(bench: Bench) -> None:
             and (size := bench.size(channel.name))
         }
         factors = {
-            name: next((f for f in (1, *_LEVELS) if 0.85 < level / f < 1.15), None)
+            name: next((f for f in (1, *_LEVELS) if 0.9 < level / f < 1.12), None)
             for name, level in levels.items()
         }
         measured_kv = kv * usual(np.array(list(levels.values())))
@@ -162,7 +162,7 @@ def check_levels(bench: Bench) -> None:
         all_alike = len(levels) > 1 and all(
             abs(kv * v / nominal - 1) < 0.12 for v in levels.values()
         )
-        is_explained = kv in NOMINAL_KV and None not in factors.values()
+        is_explained = kv in NOMINAL_KV and (None not in factors.values() or nominal == kv)
         if all_alike and 1 not in factors.values() and not is_explained:
             for line in island.lines:
                 place = (*bench.line_places[line.name], "kv")

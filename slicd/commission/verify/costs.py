@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from slicd.commission.signals import Series, usual_ratio
-from slicd.commission.twoport import GROSS, VT_SPREAD, Ends, Fit, steady
+from slicd.commission.twoport import GROSS, VT_SPREAD, Ends, Fit, steady, trimmed
 from slicd.commission.verify.bench import Bench
 from slicd.network import Line
 
@@ -75,7 +75,9 @@ def find_balance(bench: Bench, bus: str, extra: tuple[str, Series] | None = None
     if extra:
         names, known, spreads = [*names, extra[0]], [*known, extra[1]], [*spreads, max(spreads)]
     currents = steady(np.array(known[1:]), known[0])
-    return None if currents is None else Balance(names, currents, spreads)
+    if currents is None:
+        return None
+    return Balance(names, trimmed(currents, slice(0, 1), slice(1, None))[0], spreads)
 
 
 class Laws:

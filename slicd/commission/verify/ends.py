@@ -1,12 +1,12 @@
 """Ends that do not belong together, and the channels that would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from slicd.batch import fold_name
-from slicd.commission.signals import Series, Signal, usual_ratio
+from slicd.commission.signals import Series, Signal, usual_ratio, words
 from slicd.commission.terminals import Terminal, compare_voltages
 from slicd.commission.twoport import GROSS, Ends, observe
 from slicd.commission.verify.bench import Bench
@@ -18,6 +18,7 @@ from slicd.network import End, Line
 
 _SIDES = ("from", "to")
 _SHORTLIST = 5
+_ODD = 8.0  # a line that costs more is worth a search for channels that fit better
 _INSTANTS = 200  # of the sample, in the search through all currents
 
 
@@ -43,7 +44,7 @@ def check_ends(bench: Bench) -> None:
             or _has_a_dead_end(bench, line)
         )
     }
-    taken: set[Signal] = set()
+    taken: set[str] = set()
     for line in (line for line in bench.network.lines if line.name in suspects):
         if change := _best_change(bench, line, suspects, taken, keep_voltages=False):
             _mend(bench, line, change)
@@ -54,12 +55,12 @@ def check_ends(bench: Bench) -> None:
 def check_ends_by_level(bench: Bench) -> None:
     """Lines that still do not fit: parallel circuits that are crossed, or any on a flat load."""
     failing = [
-        (line, ends) for line, ends in bench.observed() if line_cost(bench, line, ends, {}) > GROSS
+        (line, ends) for line, ends in bench.observed() if line_cost(bench, line, ends, {}) > _ODD
     ]
-    suspects, taken = {line.name for line, _ in failing}, set[Signal]()
+    suspects, taken = {line.name for line, _ in failing}, set[str]()
     for line, ends in failing:
         # A voltage that follows the line closely is the right one, with a wrong ratio.
-        keep_voltages = ends.voltage.unexplained < 0.3
+        keep_voltages = ends.voltage.unexplained < 0.3 or line_cost(bench, line, ends, {}) < GROSS
         if change := _best_change(bench, line, suspects, taken, keep_voltages=keep_voltages):
             _mend(bench, line, change)
 
@@ -74,8 +75,8 @@ def give_up(bench: Bench, line: Line) -> None:
     message = (
         f"The ends of {line.name} do not belong together: {line.from_end.current} and "
         f"{line.to_end.current}, with their voltages, do not behave as one line, and no other "
-        "channel in the data fits. Look for a tap, a transformer or a wrong clock between them, or "
-        "take the line out of the configuration."
+        "channel in the data fits. Look for a tap, a transformer, a wrong ratio or a wrong "
+        "clock, or take the line out of the configuration."
     )
     bench.report("ends", [line.name, *line.channels], place, message)
 
@@ -117,7 +118,7 @@ def _plainly_apart(ends: Ends | None) -> bool:
 
 
 def _best_change(
-    bench: Bench, line: Line, suspects: set[str], taken: set[Signal], *, keep_voltages: bool
+    bench: Bench, line: Line, suspects: set[str], taken: set[str], *, keep_voltages: bool
 ) -> _Change | None:
     signals = [values for name in line.channels if (values := bench.values(name)) is not None]
     if len(signals) < 4:
@@ -125,13 +126,18 @@ def _best_change(
     present, changes = bench.ends(line), []
     must_go = _wrong_kinds(bench, line)
     for side, end in enumerate((line.from_end, line.to_end)):
+        other_bus = (line.to_end, line.from_end)[side].bus
         for voltage, current in _alternatives(bench, line, side, signals):
             replaced = {
                 name for name, new in ((end.voltage, voltage), (end.current, current)) if new
             }
-            if not must_go.keys() <= replaced:
+            if not must_go.keys() <= replaced or not taken.isdisjoint(
+                _folded(set(line.channels[2:]) - replaced)
+            ):
                 continue
-            if current and (current in taken or not _is_free(bench, current, suspects)):
+            if current and (
+                fold_name(current.name) in taken or not _is_free(bench, current, suspects)
+            ):
                 continue
             if voltage and not current and (keep_voltages or _is_same_bus(signals[side], voltage)):
                 continue
@@ -142,18 +148,27 @@ def _best_change(
             if ends and ends.belong_together and _is_no_worse(ends, present):
                 fit = bench.fit(line, ends)
                 if (cost := fit.chi2 + database_cost(line, fit)) < GROSS:
-                    cost += 8 * np.log(max(ends.current.excess, 1) * max(ends.voltage.excess, 1))
+                    cost += np.log(max(ends.current.excess, 1) * max(ends.voltage.excess, 1))
                     stays = current is None or _station(current.name) == _station(end.current)
                     # Fewer changes are likelier, but a voltage goes with its current's station.
                     cost += 2 * bool(current) + (bool(voltage) if stays else 4 - 2 * bool(voltage))
+                    cost += 4 * (not stays and _is_named_after(line, end.bus, other_bus))
                     changes.append(_Change(cost, side, voltage, current))
     best = min(changes, key=lambda change: change.cost, default=None)
     if best and best.current and present and present.belong_together and not must_go:
-        # It was a suspect for its voltage alone.
-        best = best if line_cost(bench, line, present, {}) > GROSS else None
+        # Its ends move together as they are, so other currents must fit far better.
+        best = best if line_cost(bench, line, present, {}) > max(best.cost + 4, _ODD) else None
     if best and best.current:
-        taken.add(best.current)
+        taken |= _folded([best.current.name, line.channels[3 - best.side]])
     return best
+
+
+def _folded(names: Iterable[str]) -> set[str]:
+    return set(map(fold_name, names))
+
+
+def _is_named_after(line: Line, bus: str, other_bus: str) -> bool:
+    return not (set(words(bus)) - set(words(other_bus))).isdisjoint(words(line.name))
 
 
 def _is_no_worse(ends: Ends, present: Ends | None) -> bool:
@@ -164,7 +179,7 @@ def _is_no_worse(ends: Ends, present: Ends | None) -> bool:
 
 def _is_same_bus(values: Series, voltage: Signal) -> bool:
     """Another VT on the bus fits better if this one drifts, which is no fault of the mapping."""
-    left = compare_voltages(Signal(("",), "voltage", 0, values), voltage)
+    left = compare_voltages(values, voltage.values)
     is_alike = abs(usual_ratio(values, voltage.values) - 1) < 0.015
     return left is not None and (left.excess < 2 or (is_alike and left.misfit < 1e-3 * left.size))
 
@@ -177,7 +192,7 @@ def _is_free(bench: Bench, current: Signal, suspects: set[str]) -> bool:
 def _alternatives(
     bench: Bench, line: Line, side: int, signals: Sequence[Series]
 ) -> Iterator[tuple[Signal | None, Signal | None]]:
-    own = {fold_name(name) for name in line.channels}
+    own = _folded(line.channels)
     present = fold_name(line.channels[2 + side])
     admittance = 1j * line.b_pu / line.base_ohm
     for terminal in bench.terminals:

@@ -40,14 +40,14 @@ _Move = tuple[_Step, ...]
 
 
 def check_wiring(bench: Bench) -> None:
-    """The factors that wiring gives."""
-    _search(bench, _wiring_moves)
+    """One common mistake: a polarity, a phase or root 3."""
+    _search(bench, _common_moves)
 
 
 def check_ratios(bench: Bench) -> None:
-    """Any other ratio or angle. A line that not even that explains is given up."""
-    for line, ends in _search(bench, _free_moves):
-        if bench.fit(line, ends).chi2 > GROSS:
+    """Rare mistakes, two at once, or any ratio or angle. A line that still fails is given up."""
+    for line, ends in _search(bench, _rare_moves):
+        if bench.fit(line, ends).chi2 > GROSS or not ends.moved:
             give_up(bench, line)
 
 
@@ -76,11 +76,13 @@ def _search(
 
         if cost(()) <= GROSS:  # a mend of a channel that it shares has seen to it
             continue
+        # Levels alone are easy to match by chance, so without movement the match must be good.
+        limit = GROSS if ends.moved else GROSS / 2
         for family in moves(bench, line, cost):
             rated = [
                 (laws.relief(gains, after(move), _names(move)) - _oddness(move), move)
                 for move in family
-                if cost(move) < GROSS and gains.keys().isdisjoint(_names(move))
+                if cost(move) < limit and gains.keys().isdisjoint(_names(move))
             ]
             rated.sort(key=lambda entry: -entry[0])
             if rated and rated[0][0] > 0:
@@ -105,8 +107,11 @@ def _names(move: _Move) -> set[str]:
 
 def _oddness(move: _Move) -> float:
     """Breaks ties towards fewer channels and commoner faults."""
-    common = (*_TURNS, 1 / ROOT3)
-    return sum(0.5 * len(step.names) + (step.factor not in common) for step in move)
+    known = {*wiring_factors("current"), *wiring_factors("voltage")}
+    return sum(
+        0.5 * len(names) + (factor not in (*_TURNS, 1 / ROOT3)) + 3 * (factor not in known)
+        for names, factor in move
+    )
 
 
 def _groups(bench: Bench, line: Line) -> Iterator[tuple[str, ...]]:
@@ -120,19 +125,19 @@ def _groups(bench: Bench, line: Line) -> Iterator[tuple[str, ...]]:
         yield currents
 
 
-def _wiring_moves(bench: Bench, line: Line, _: Callable[[_Move], float]) -> Iterator[list[_Move]]:
-    channels = bench.network.channels
-    singles = [
-        _Step((n,), factor) for n in line.channels for factor in wiring_factors(channels[n].kind)
-    ]
+def _singles(bench: Bench, line: Line) -> list[_Step]:
+    kinds = {name: bench.network.channels[name].kind for name in line.channels}
+    return [_Step((name,), f) for name, kind in kinds.items() for f in wiring_factors(kind)]
+
+
+def _common_moves(bench: Bench, line: Line, _: Callable[[_Move], float]) -> Iterator[list[_Move]]:
     groups = dict.fromkeys((*_groups(bench, line), line.channels[2:]))
     together = [_Step(names, turn) for names in groups for turn in _TURNS if len(names) > 1]
+    singles = [step for step in _singles(bench, line) if step.factor in (*_TURNS, ROOT3, 1 / ROOT3)]
     yield [(step,) for step in singles + together]
-    common = [step for step in singles if step.factor not in _RARE_TURNS]
-    yield [(a, b) for a, b in combinations(common, 2) if a.names != b.names]
 
 
-def _free_moves(bench: Bench, line: Line, cost: Callable[[_Move], float]) -> Iterator[list[_Move]]:
+def _rare_moves(bench: Bench, line: Line, cost: Callable[[_Move], float]) -> Iterator[list[_Move]]:
     def best(names: tuple[str, ...], unit: complex, reach: float) -> _Move:
         def at(amount: float) -> float:
             return cost((_Step(names, cmath.exp(unit * amount)),))
@@ -143,9 +148,18 @@ def _free_moves(bench: Bench, line: Line, cost: Callable[[_Move], float]) -> Ite
         factor = cmath.exp(unit * found.x)
         return (_Step(names, float(f"{factor.real:.3g}") if unit == 1 else factor),)
 
-    turned = dict.fromkeys((*((name,) for name in line.channels), *_groups(bench, line)))
-    scaled = [best((name,), 1, 8) for name in line.channels]
-    yield scaled + [best(names, 1j, math.pi) for names in turned]
+    singles = _singles(bench, line)
+    yield [(step,) for step in singles]
+    if (ends := bench.ends(line)) and ends.moved:
+        usual = [step for step in singles if step.factor not in _RARE_TURNS]
+        turned = dict.fromkeys((*((name,) for name in line.channels), *_groups(bench, line)))
+        yield [
+            *((a, b) for a, b in combinations(usual, 2) if a.names != b.names),
+            *(best((name,), 1, 8) for name in line.channels),
+            *(best(names, 1j, math.pi) for names in turned),
+        ]
+    else:  # with so many ways to mend it, any two ends could be made to fit
+        yield [best((name,), 1, 8) for name in line.channels[:2]]
 
 
 def report_factor(

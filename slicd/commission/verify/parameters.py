@@ -8,6 +8,7 @@ from slicd.sources.tables.units import ROOT3
 
 # A database that is 30 % off, by either reckoning, gives ratios from 0.7 to 1.43.
 _SOUND = (0.62, 1.47)
+_SOUND_APART = 1.3 / 0.7  # the most that b's ratio then exceeds x's
 _WIDE = (0.55, 1.7)  # for x, which no common mistake moves by less
 
 
@@ -23,7 +24,10 @@ def check_parameters(bench: Bench) -> None:
             continue
         if _is_outside(x, 3 * x_sd, _WIDE):
             _mend_impedance(bench, line, fit)
-        if _is_outside(b, 2 * b_sd, _SOUND) or (not b_listed and fit.b_siemens > 6 * fit.b_sd):
+        # A database is often off by one factor throughout, which x then shows.
+        is_double = b - 1.5 * b_sd > max(1.3, _SOUND_APART * (x + x_sd)) and x > _SOUND[0]
+        is_absent = not b_listed and fit.b_siemens > 6 * fit.b_sd
+        if _is_outside(b, 2 * b_sd, _SOUND) or is_double or is_absent:
             _mend_charging(bench, line, fit, b)
 
 

@@ -125,6 +125,11 @@ def retime(
             "rows share rounded timestamps; they are spread in their order at "
             f"{1 / cadence.period_s:g} frames a second (--rate sets it)"
         )
+        if needs_exact:
+            notify(
+                "the file of the other end must round its times in the same way, or the two may be "
+                "matched a few frames apart, which shows as an angle error; export finer times"
+            )
         blocks = _spread(_whole_groups(blocks), cadence, needs_exact, notify)
     clashes, last = 0, None
     for block in blocks:

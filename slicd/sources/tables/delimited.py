@@ -12,8 +12,8 @@ from operator import itemgetter
 import numpy as np
 
 from slicd.errors import InputError
-from slicd.sources.options import ReadOptions
-from slicd.sources.tables.header import Header, find_header, split_line
+from slicd.sources.options import AngleUnit, ReadOptions
+from slicd.sources.tables.header import find_header, split_line
 from slicd.sources.tables.numbers import decimal_mark, read_number, read_plain_numbers
 from slicd.sources.tables.status import find_status
 from slicd.sources.tables.table import Block, Notify, counted, rows_per_block
@@ -22,6 +22,12 @@ from slicd.sources.tables.timestamps import find_time_columns, unwrap
 _HEAD_LINES = 2500  # the Connection Tester can log data for a while before it writes a header
 _HEAD_CHARACTERS = 4 * 2**20
 _SAMPLE_ROWS = 300
+# Programs that store what the PMU sent, by the form of their labels, and their unit of angles.
+_HISTORIANS: dict[str, AngleUnit | None] = {
+    r"\[[\w:]+\] .*": "deg",  # openHistorian
+    r"[vi]_.*_m": "rad",  # PhasorPoint
+    r".*[VI]\w{1,2}PM[_:]Magnitude": None,  # SEL
+}
 _DEVICE_LABEL = re.compile(
     r"(pmu|station|substation|device|terminal|bus|site)?[ _]?(id|name|idcode)?"
 )
@@ -56,7 +62,10 @@ class DelimitedTable:
         self._status, self.pairs = find_status(header, always_hex=is_tester)
         if is_tester:
             self.pairs = [replace(p, angle_unit="deg", scale=1.0) for p in self.pairs]
-        self.is_verbatim = is_tester or _is_from_a_historian(header)
+        label = header.rows[0][self.pairs[0].columns[0]]
+        known = [unit for mark, unit in _HISTORIANS.items() if re.fullmatch(mark, label)]
+        self.is_verbatim = is_tester or bool(known)
+        self.usual_angle_unit = known[0] if known else None
         self._pick = itemgetter(*(column for pair in self.pairs for column in pair.columns))
         self._half_cut = {max(pair.columns) for pair in self.pairs}
         sample = self._sample(head)
@@ -198,10 +207,3 @@ def _head(lines: Iterator[str]) -> list[str]:
         if (size := size + len(line)) > _HEAD_CHARACTERS and len(head) > 12:
             break
     return head
-
-
-def _is_from_a_historian(header: Header) -> bool:
-    """openHistorian, PhasorPoint and SEL's concentrators store what the PMU sent."""
-    marks = (r"\[[\w:]+\] .*", "[vi]_.*_m", r".*[VI]\w{1,2}PM[_:]Magnitude")
-    label = header.rows[0][header.pairs[0].columns[0]]
-    return any(re.fullmatch(mark, label) for mark in marks)

@@ -137,17 +137,19 @@ def find_pairs(labels: Sequence[str]) -> list[Pair]:
         found = _UNIT_IN_LABEL.search(label)
         units[column] = read_unit(found[found.lastindex or 0]) if found else None
         bare[column] = label[: found.start()] + label[found.end() :] if found else label
+    of_angles = {column: unit for column, unit in units.items() if unit and unit.angle}
     pairs = _point_tags(free)
     for firsts, seconds, rectangular in _RULES:
-        # What both labels end in is no unit: `V Mag (A)` beside `V Ang (A)` is phase A.
-        for texts, stated in ((dict(free), {}), (bare, units)):
-            for name, first, second in _match({c: texts[c] for c in free}, firsts, seconds):
+        # What both labels hold is no unit: `V Mag (A)` beside `V Ang (A)` is phase A.
+        for stated in ({}, of_angles, units):
+            texts = {c: bare[c] if c in stated else label for c, label in free.items()}
+            for name, first, second in _match(texts, firsts, seconds):
                 if not re.search("power|freq", name, re.I):
                     pair = Pair(name, (first, second), rectangular, kind_in_name(name))
                     pairs.append(with_units(pair, stated.get(first), stated.get(second)))
                 del free[first], free[second]
     # Labels that differ in nothing but the unit.
-    angles = {bare[c]: c for c in free if (unit := units[c]) and unit.angle}
+    angles = {bare[column]: column for column in free if column in of_angles}
     for column in free:
         if (unit := units[column]) and unit.scale and bare[column] in angles:
             pair = Pair(bare[column], (column, angles.pop(bare[column])))

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from slicd.config.encoding import detect_encoding
 from slicd.errors import InputError
+from slicd.sources.options import AngleUnit
 from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
 from slicd.sources.tables.numbers import read_plain_numbers
 from slicd.sources.tables.status import is_unusable
@@ -69,6 +70,7 @@ def _sibling(path: Path, ending: str) -> Path | None:
 
 class Record:
     is_verbatim = True
+    usual_angle_unit: AngleUnit | None = "rad"
 
     def __init__(
         self, path: Path, open_binary: Callable[[], BinaryIO], encoding: str | None, notify: Notify

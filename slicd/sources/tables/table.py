@@ -59,6 +59,8 @@ class Table(Protocol):
     pairs: list[Pair]
     # Whether the format holds phasors as the PMU sent them, which is line to neutral.
     is_verbatim: bool
+    # What the program that wrote it uses, for angles that would be plausible in either unit.
+    usual_angle_unit: AngleUnit | None
 
     def blocks(self, notify: Notify) -> Iterator[Block]:
         """All rows, from the start each time it is called. No block is empty."""

@@ -65,7 +65,7 @@ class _Angles:
             return "deg"
         return "rad" if self._fills(math.pi) else None
 
-    def likely(self, holds_a_line: bool) -> AngleUnit | None:
+    def likely(self, holds_a_line: bool, usual: AngleUnit | None) -> AngleUnit | None:
         """Once all that will be surveyed has been seen."""
         if self._opening is None:
             return "deg"  # there is no angle to misread
@@ -73,13 +73,13 @@ class _Angles:
         if reach > 2 * math.pi + 1e-3:
             # Unwrapped radians would have begun within one turn.
             began_beyond = np.nanmax(np.abs(self._opening[0])) > 2 * math.pi
-            return "deg" if began_beyond and reach <= 360 else None
+            return "deg" if (began_beyond or usual == "deg") and reach <= 360 else None
         # In degrees, the phases of a set and the two ends of a line could not all be near zero.
         row = self._opening[0, :1000]
         gaps, currents = np.abs(row[:, None] - row), self._currents[:1000]
         has_phases = (np.abs(gaps - 2 * math.pi / 3) < 0.05).sum() >= 2 and (gaps > 4).any()
         has_ends = (np.abs(gaps[np.ix_(currents, currents)] - math.pi) < 0.6).any()
-        return "rad" if holds_a_line or has_phases or has_ends else None
+        return "rad" if holds_a_line or has_phases or has_ends else usual
 
 
 def settle_units(
@@ -97,7 +97,9 @@ def settle_units(
     angles = _Angles(np.array([kinds[k] == "current" for k in open_angles], bool))
     sizes = _survey(table.blocks(lambda _: None), pairs, open_angles, angles)
     if open_angles:
-        unit = angles.proven() or angles.likely(_holds_a_line(pairs, network))
+        unit = angles.proven() or angles.likely(
+            _holds_a_line(pairs, network), table.usual_angle_unit
+        )
         if unit is None:
             raise InputError(
                 "the angles could be degrees or radians; "

@@ -1,0 +1,239 @@
+"""`slicd init` on simulated networks."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+import yaml
+from pypower.api import case118
+
+from slicd.commission.propose.database import read_case
+from slicd.commission.signals import positive_sequence
+from slicd.config.loading import parse_config
+from slicd.errors import InputError
+from slicd.simulate.faults import parse_fault
+from slicd.simulate.grids import ieee118, meshed
+from tests.commission.rig import CONDITIONS, Site, configured, in_three_phases, proposed_pairs
+from tests.needs import ROOT
+
+
+def filled(text):
+    return parse_config(re.sub(r"(r_ohm|x_ohm|b_us):", r"\1: 10", text)).network
+
+
+def buses(network, original=lambda name: name):
+    """Which currents meet at each bus."""
+    return {frozenset(original(end.current) for end in ends) for ends in network.ends_at.values()}
+
+
+def renamed(site, form):
+    """Gives the channels names that hide the far end, and returns the way back."""
+    names = site.batch.layout.channels
+    new = {
+        n: form.format(bus=n.split("/")[0], kind=n.split("/")[1][0], k=k)
+        for k, n in enumerate(names)
+    }
+    site.rename(new.get)
+    return {after: before for before, after in new.items()}.get
+
+
+@pytest.mark.parametrize("conditions", ["pickup", "flat load", "coloured", "quiet PMUs"])
+def test_lines_and_buses_come_from_the_data_alone(conditions):
+    site = Site(ieee118(balanced=True), frames=400, **CONDITIONS[conditions])
+    original = renamed(site, "{bus}/CH{k}")
+    network = filled(site.draft())
+    assert {frozenset(map(original, ln.channels[2:])) for ln in network.lines} == site.true_pairs()
+    assert buses(network, original) == buses(site.network)
+    assert {line.kv for line in network.lines} == {345}
+
+
+def test_a_mesh_with_feeders_spikes_gaps_and_an_outage():
+    faults = ["spikes percent=1", "dropout BUS5 at=5m for=10m", "outage L1-2 at=20m for=10m"]
+    site = Site(meshed(120, balanced=True), faults=tuple(map(parse_fault, faults)))
+    assert proposed_pairs(site.draft()) == site.true_pairs()
+
+
+def test_a_table_that_names_no_stations():
+    site = Site(ieee118())
+    original = renamed(site, "{bus}_{kind}P{k}")
+    network = filled(site.draft())
+    assert buses(network, original) == buses(site.network)
+    assert network.ends_at.keys() == site.network.ends_at.keys()
+
+
+def test_terminals_of_one_bus_are_joined_though_each_is_a_station():
+    site = Site(ieee118(), frames=600, rate=1 / 5, noise_percent=0.003)
+    terminal = {
+        c: f"Sub:{e.bus[3:]}:Ln:{ln.name[1:]}/{kind}"
+        for ln in site.network.lines
+        for e in (ln.from_end, ln.to_end)
+        for c, kind in ((e.voltage, "V"), (e.current, "I"))
+    }
+    site.rename(terminal.get)
+    network = filled(site.draft())
+    assert buses(network) == buses(site.network, terminal.get)
+    assert "Sub:30" in network.ends_at
+    assert "Ln:30-38" in [line.name for line in network.lines]
+
+
+def test_parallel_circuits_on_shared_vts():
+    site = Site(configured(("A", "B", 0.05, "1"), ("A", "B", 0.04, "2"), ("B", "C", 0.03)))
+    original = renamed(site, "{bus}/CH{k}")
+    network = filled(site.draft())
+    assert {frozenset(map(original, ln.channels[2:])) for ln in network.lines} == site.true_pairs()
+    assert [line.name for line in network.lines] == ["A-B-1", "A-B-2", "B-C"]
+    assert len(network.channels) == 9
+
+
+def test_twin_circuits_go_by_their_names_and_ask_to_be_confirmed():
+    site = Site(configured(("A", "B", 0.05, "1"), ("A", "B", 0.05, "2")), database_error="none")
+    assert proposed_pairs(text := site.draft()) == site.true_pairs()
+    assert text.count("Confirm the ends: the data fits") == 2
+
+
+def test_sections_of_a_station_that_run_split_are_two_buses():
+    site = Site(configured(("A", "B1", 0.05), ("B2", "C", 0.03)))
+    site.rename(lambda name: re.sub(r"^B(\d)/(.*)", r"B/\2\1", name))
+    network = filled(site.draft())
+    assert [line.channels[:2] for line in network.lines] == [("A/V", "B/V1"), ("B/V2", "C/V")]
+    assert len(network.islands) == 2
+
+
+@pytest.mark.parametrize("letters", ["ABC", "RYB", "123", ("x", "y", "z")])
+def test_three_phases_become_one_channel(letters):
+    site = Site(in_three_phases(configured(("A", "B", 0.05), ("B", "C", 0.03)), letters))
+    channels = filled(site.draft()).channels
+    assert {c.phasors for c in channels.values()} == {
+        c.phasors for c in site.network.channels.values()
+    }
+
+
+def test_sequences_beside_the_phases_make_no_second_line():
+    site = Site(in_three_phases(configured(("A", "B", 0.05))))
+    for name, channel in site.network.channels.items():
+        positive = positive_sequence([site.values(phasor.name) for phasor in channel.phasors])
+        stem = name[:3]
+        site.add(f"{stem}1", channel.kind, positive)
+        site.add(f"{stem}2", channel.kind, positive * 0.02j)
+    assert proposed_pairs(text := site.draft()) == site.true_pairs()
+    assert "the same current as A/IB_A" in text
+
+
+@pytest.mark.parametrize("every", [False, True])
+def test_currents_measured_into_the_bus(every):
+    site = Site(ieee118())
+    currents = [name for name, c in site.network.channels.items() if c.kind == "current"]
+    for name in (wrong := currents if every else ["BUS9/I10"]):
+        site.miswire(name, -1)
+    network = filled(text := site.draft())
+    assert proposed_pairs(text) == site.true_pairs()
+    assert {n for n, c in network.channels.items() if c.phasors[0].gain != 1} == set(wrong)
+
+
+def test_balanced_buses_are_offered_as_a_comment():
+    site = Site(ieee118(balanced=True))
+    site.miswire("BUS65/I_OTHER", 0.5)
+    text = site.draft()
+    assert filled(text).balanced_buses == {}
+    offered = filled(re.sub(r"(?m)^  # (buses:|  BUS)", r"  \1", text)).balanced_buses
+    assert offered == {b: c for b, c in site.network.balanced_buses.items() if b != "BUS65"}
+
+
+def test_one_end_alone_gives_a_pattern_and_the_list_of_channels():
+    site = Site(configured(("A", "B", 0.05)))
+    site.miswire("B/IA", np.nan)
+    text = site.draft()
+    assert proposed_pairs(text) == set()
+    assert re.search(r"#   B/IA .* no usable sample", text)
+    assert re.search(r"#   A/V +\d+\.\d kV +not used", text)
+
+
+def test_five_seconds_without_movement_go_by_levels_and_names():
+    site = Site(ieee118(), rate=30)
+    assert proposed_pairs(text := site.draft()) == site.true_pairs()
+    assert "the evidence is weak" in text
+
+
+def test_names_stay_text():
+    site = Site(configured(("A", "B", 0.05)))
+    odd = {"A": "NO", "B": 'x: [y] #"\n\x1b'}
+    site.rename(lambda name: odd[name[0]] + name[1:])
+    text = site.draft()
+    assert "\x1b" not in text
+    assert set(filled(text).channels) == set(site.batch.layout.channels)
+    assert yaml.safe_load(text)["network"]["lines"][0]["from"]["bus"] == "NO"
+
+
+def test_the_blanks_are_all_that_is_left_and_the_hints_are_near():
+    site = Site(configured(("A", "B", 0.05)), database_error="none")
+    with pytest.raises(InputError, match="3 errors") as caught:
+        parse_config(text := site.draft())
+    assert str(caught.value).count("fill it in from the database") == 3
+    assert [float(n) for n in re.findall(r"suggests about (\d+)", text)] == pytest.approx(
+        [59.5, 336], 0.05
+    )
+
+
+def database(network):
+    return {frozenset(ln.channels[2:]): (ln.kv, ln.r_pu, ln.x_pu, ln.b_pu) for ln in network.lines}
+
+
+def test_values_from_the_whole_118_bus_case(tmp_path):
+    case = case118()
+    text = "function mpc = case118\nmpc.version = '2';\nmpc.baseMVA = 100;\n"
+    for key in ("bus", "gen", "branch"):
+        text += (
+            f"mpc.{key} = [\n"
+            + "".join(" ".join(map(str, r)) + ";\n" for r in case[key].tolist())
+            + "];\n"
+        )
+    (tmp_path / "case.m").write_text(text.replace(".0 ", " "))
+    site = Site(ieee118(), database_error="common")
+    assert database(parse_config(site.draft(read_case(tmp_path / "case.m"))).network) == database(
+        site.network
+    )
+
+
+RAW = """\
+0, 100.00, 33, 0, 0, 60.00 / PSS(R)E-33
+
+a title
+ 101,'MAPLE 345   ', 345.0000,3,   1,   1,   1,1.00000,   0.0000,1.1,0.9,1.1,0.9
+ 102,'OAK         ', 345.0000,1,   1,   1,   1,1.00000,   0.0000,1.1,0.9,1.1,0.9
+ 103,'Z7          ', 345.0000,1,   1,   1,   1,1.00000,   0.0000,1.1,0.9,1.1,0.9
+0 / END OF BUS DATA, BEGIN LOAD DATA
+0 / END OF LOAD DATA, BEGIN FIXED SHUNT DATA
+0 / END OF FIXED SHUNT DATA, BEGIN GENERATOR DATA
+0 / END OF GENERATOR DATA, BEGIN BRANCH DATA
+ 102, 101,'1 ', 3.0E-3, 3.0E-2, 0.24, 0, 0, 0, 0, 0, 0, 0,1,1, 0.0, 1,1.0
+ 101, 102,'2 ', 5.0E-3, 5.0E-2, 0.40, 0, 0, 0, 0, 0, 0, 0,1,1, 0.0, 1,1.0
+ 102, 103,'1 ', 9.0E-3, 9.0E-2, 0.72, 0, 0, 0, 0, 0, 0, 0,1,1, 0.0, 1,1.0
+0 / END OF BRANCH DATA, BEGIN TRANSFORMER DATA
+0 / END OF TRANSFORMER DATA
+Q
+"""
+
+
+def test_a_raw_file_by_name_by_circuit_and_by_impedance(tmp_path):
+    (tmp_path / "grid.raw").write_text(RAW.replace("\n", "\r\n"))
+    lines = (
+        ("MAPLE", "OAK", 0.05, "1"),
+        ("MAPLE", "OAK", 0.03, "2"),
+        ("OAK", "ELM", 0.09),
+        ("ELM", "FIR", 0.01),
+    )
+    text = Site(configured(*lines)).draft(read_case(tmp_path / "grid.raw"))
+    found = {ln["name"]: ln.get("x_pu") for ln in yaml.safe_load(text)["network"]["lines"]}
+    assert found == {"MAPLE-OAK-1": 0.05, "MAPLE-OAK-2": 0.03, "OAK-ELM": 0.09, "ELM-FIR": None}
+    assert text.count("confirm this") == text.count("No branch of the case matches") == 1
+
+
+def test_a_case_that_is_none_or_cannot_be_read(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="a MATPOWER case or a PSS/E RAW file"):
+        read_case(ROOT / "config/slicd.yaml")
+    with pytest.raises(InputError, match="cannot read"):
+        read_case(tmp_path / "absent.m")
+    monkeypatch.setitem(sys.modules, "powerio", None)
+    with pytest.raises(InputError, match=r"\[cases\]"):
+        read_case(ROOT / "config/ieee118_345kv.m")

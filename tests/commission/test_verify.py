@@ -1,0 +1,291 @@
+"""`slicd check`: each fault is named, and applying its mend leaves nothing to find."""
+
+import cmath
+import itertools
+
+import numpy as np
+import pytest
+
+from slicd.simulate.faults import parse_fault
+from slicd.simulate.grids import ieee118, meshed
+from tests.commission.rig import (
+    CONDITIONS,
+    MISTAKES,
+    ROOT3,
+    THIRD,
+    Site,
+    configured,
+    in_three_phases,
+)
+
+
+def mended(site, *kinds):
+    """Checks that exactly these kinds are found and that their mends hold. Gives the findings."""
+    findings = site.check().findings
+    assert sorted(finding.kind for finding in findings) == sorted(kinds), findings
+    site.mend(findings)
+    assert site.check().findings == []
+    return findings
+
+
+def gains(site):
+    channels = site.mended_network().channels.values()
+    return {p.name: p.gain for channel in channels for p in channel.phasors if p.gain != 1}
+
+
+def wiring(network):
+    ends = (end for line in network.lines for end in (line.from_end, line.to_end))
+    return [
+        (e.bus, network.channels[e.voltage].phasors, network.channels[e.current].phasors)
+        for e in ends
+    ]
+
+
+@pytest.mark.parametrize("conditions", CONDITIONS)
+def test_sound_data_gives_no_finding(conditions):
+    verdict = Site(meshed(30, balanced=True), **CONDITIONS[conditions]).check()
+    assert (verdict.findings, verdict.lines_checked) == ([], 30)
+
+
+@pytest.mark.parametrize("conditions", ["pickup", "five seconds"])
+@pytest.mark.parametrize("factors", list(itertools.product((0.7, 1.3), repeat=3)), ids=str)
+def test_a_database_that_is_30_per_cent_off_gives_no_finding(factors, conditions):
+    for power in (1, -1):
+        site = Site(ieee118(), database_error="none", **CONDITIONS[conditions])
+        for line, (key, factor) in itertools.product(site.lines, zip("rxb", factors, strict=True)):
+            line[f"{key}_pu"] *= factor**power
+        assert site.check().findings == []
+
+
+def test_dirty_data_and_a_small_drift_give_no_finding():
+    faults = [
+        "spikes percent=1",
+        "outage L8-30 at=10m for=10m",
+        "short BUS65 at=30m for=1m",
+        "flagged BUS38 at=5m for=10m",
+        "step BUS65/V38 at=25m percent=0.3",
+        "step BUS9/I8 at=25m percent=1",
+    ]
+    assert (
+        Site(ieee118(balanced=True), faults=tuple(map(parse_fault, faults))).check().findings == []
+    )
+
+
+@pytest.mark.parametrize("conditions", ["pickup", "five seconds"])
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_each_mistake_is_named_and_mended(mistake, conditions):
+    kind, make = MISTAKES[mistake]
+    site = Site(ieee118(balanced=True), **CONDITIONS[conditions])
+    is_rid_of_it = make(site, site.line("L38-65"), "to")
+    mended(site, *[kind] * (2 if kind == "ends" else 1))
+    assert is_rid_of_it(site.mended_network())
+
+
+def test_many_mistakes_at_once():
+    site = Site(meshed(40))
+    factors = [
+        make
+        for name, (_, make) in MISTAKES.items()
+        if "swapped" not in name and "missp" not in name
+    ]
+    tests = [make(site, site.lines[5 * k + 2], "to") for k, make in enumerate(factors)]
+    mended(site, "polarity", "polarity", "root3", "root3", "phases", "phases", "charging")
+    assert all(is_rid_of_it(site.mended_network()) for is_rid_of_it in tests)
+
+
+def test_a_misspelling_is_mended_wherever_it_stands():
+    site = Site(configured(("A", "B", 0.05), ("B", "C", 0.03)))
+    site.lines[0]["to"]["voltage"] = site.lines[1]["from"]["voltage"] = "B/VV"
+    site.tree["network"] |= {"rqm": ["B/VV"], "channels": {"B/VV": {"class": 0.3}}}
+    (finding,) = mended(site, "missing")
+    assert "the nearest name is B/V." in finding.message
+    channel = site.mended_network().channels["B/V"]
+    assert (channel.rqm, channel.accuracy.ratio_percent) == (True, 0.3)
+
+
+def test_a_channel_that_is_nowhere():
+    site = Site(ieee118())
+    site.lines[0]["to"]["current"] = "FIR/X"
+    verdict = site.check()
+    assert [(f.kind, f.subjects, f.mends) for f in verdict.findings] == [
+        ("missing", ("FIR/X",), ())
+    ]
+    assert verdict.lines_checked == 9
+
+
+def test_a_spare_voltage_mapped_as_a_current():
+    site = Site(ieee118())
+    site.add("BUS38/V_BUS", "voltage", site.values("BUS38/V30"))
+    site.line("L38-65")["from"]["current"] = "BUS38/V_BUS"
+    (finding,) = mended(site, "kind")
+    assert "BUS38/V_BUS is a voltage and is mapped as a current" in finding.message
+    assert wiring(site.mended_network()) == wiring(site.network)
+
+
+@pytest.mark.parametrize("conditions", ["pickup", "five seconds"])
+def test_two_currents_of_a_station_swapped(conditions):
+    site = Site(ieee118(), **CONDITIONS[conditions])
+    one, other = site.line("L38-65")["to"], site.line("L65-64")["from"]
+    one["current"], other["current"] = other["current"], one["current"]
+    mended(site, "ends", "ends")
+    assert wiring(site.mended_network()) == wiring(site.network)
+
+
+def test_a_line_s_current_swapped_with_a_feeder_s():
+    site = Site(ieee118(balanced=True))
+    site.line("L38-65")["to"]["current"] = "BUS65/I_OTHER"
+    site.tree["network"]["buses"]["BUS65"]["other_currents"] = ["BUS65/I38"]
+    mended(site, "ends")
+    assert site.mended_network().balanced_buses == site.network.balanced_buses
+
+
+def test_parallel_circuits_crossed():
+    site = Site(configured(("A", "B", 0.05, "1"), ("A", "B", 0.035, "2")))
+    site.lines[0]["to"], site.lines[1]["to"] = site.lines[1]["to"], site.lines[0]["to"]
+    mended(site, "ends", "ends")
+    assert wiring(site.mended_network()) == wiring(site.network)
+
+
+def test_the_voltage_of_the_next_station():
+    site = Site(ieee118())
+    site.add("BUS10/V_BUS", "voltage", site.values("BUS10/V9"))
+    site.line("L8-9")["to"]["voltage"] = "BUS10/V_BUS"
+    mended(site, "ends")
+    assert wiring(site.mended_network()) == wiring(site.network)
+
+
+def test_ends_with_no_partner_in_the_data():
+    site = Site(configured(("A", "B", 0.05), ("C", "D", 0.03)))
+    site.lines[0]["to"] = site.lines.pop()["to"]
+    site.miswire("B/IA", np.nan)
+    site.miswire("C/ID", np.nan)
+    (finding,) = site.check().findings
+    assert (finding.kind, finding.mends) == ("ends", ())
+
+
+@pytest.mark.parametrize(
+    ("name", "factor", "kinds"),
+    [
+        ("BUS65/V38", 1 / ROOT3, ["root3"]),
+        ("BUS65/V38", cmath.rect(ROOT3, np.pi / 6), ["root3", "root3"]),
+        ("BUS65/I38", cmath.rect(ROOT3, -np.pi / 6), ["root3"]),
+        ("BUS65/I38", -THIRD, ["phases"]),
+        ("BUS65/V38", 1e-3, ["ratio"]),
+        ("BUS65/V38", 0.9, ["ratio"]),
+        ("BUS65/I38", 1.25, ["ratio"]),
+        ("BUS10/I9", 1.04, ["ratio"]),
+        ("BUS65/I_OTHER", -1, ["polarity"]),
+    ],
+)
+def test_other_factors(name, factor, kinds):
+    site = Site(ieee118(balanced=True))
+    site.miswire(name, factor)
+    mended(site, *kinds)
+    assert gains(site) == pytest.approx({name: 1 / factor}, rel=0.02)
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(THIRD, "phases"), (cmath.rect(1, 0.9), "angle")])
+def test_a_whole_station_turned(factor, kind):
+    site = Site(ieee118())
+    for name in (names := [n for n in site.network.channels if n.startswith("BUS65/")]):
+        site.miswire(name, factor)
+    mended(site, kind)
+    assert gains(site) == pytest.approx(dict.fromkeys(names, 1 / factor), rel=0.03)
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(-1, "polarity"), (ROOT3, "root3")])
+def test_both_currents_of_a_line(factor, kind):
+    site = Site(configured(("A", "B", 0.05)))
+    site.miswire("A/IB", factor)
+    site.miswire("B/IA", factor)
+    mended(site, kind)
+    assert gains(site) == pytest.approx({"A/IB": 1 / factor, "B/IA": 1 / factor}, rel=1e-5)
+
+
+def test_a_mend_keeps_the_channel_s_other_settings_and_undoes_a_wrong_scale():
+    site = Site(ieee118())
+    site.miswire("BUS65/I38", -1)
+    site.tree["network"]["channels"] = {"bus65/i38": {"class": 0.3}, "BUS8/I9": {"scale": -1}}
+    mended(site, "polarity", "polarity")
+    assert site.tree["network"]["channels"] == {"bus65/i38": {"class": 0.3, "scale": -1}}
+
+
+@pytest.mark.parametrize("role", ["voltage", "current"])
+@pytest.mark.parametrize("order", ["ACB", "BAC", "CBA", "BCA", "CAB"])
+def test_phases_in_any_wrong_order(role, order):
+    site = Site(in_three_phases(configured(("A", "B", 0.05))))
+    end = site.lines[0]["to"]
+    end[role] = [end[role]["ABC".index(letter)] for letter in order]
+    mended(site, "phases")
+    assert wiring(site.mended_network()) == wiring(site.network)
+
+
+def test_one_phase_or_all_three_reversed():
+    site = Site(in_three_phases(configured(("A", "B", 0.05), ("B", "C", 0.03))))
+    for name in (names := ["A/IB_B", "C/IB_A", "C/IB_B", "C/IB_C"]):
+        site.miswire(name, -1)
+    mended(site, "polarity", "polarity")
+    assert gains(site) == dict.fromkeys(names, -1)
+
+
+def test_a_dead_phase_has_no_mend():
+    site = Site(in_three_phases(configured(("A", "B", 0.05))))
+    site.miswire("B/V_C", 0.01)
+    assert [(f.kind, f.mends) for f in site.check().findings] == [("phases", ())]
+
+
+@pytest.mark.parametrize("kv", [199, 230])
+def test_a_wrong_kv(kv):
+    site = Site(configured(("A", "B", 0.05), ("B", "C", 0.03)))
+    for line in site.lines:
+        line["kv"] = kv
+    mended(site, "kv", "kv")
+    assert {line["kv"] for line in site.lines} == {345}
+
+
+def test_ohms_given_as_per_unit():
+    site = Site(configured(("A", "B", 0.05)), database_error="none")
+    site.lines[0] |= {"r_pu": 5.41, "x_pu": 59.5, "b_pu": 336}
+    mended(site, "impedance", "charging")
+    assert [site.lines[0][f"{key}_pu"] for key in "rxb"] == pytest.approx(
+        [0.00455, 0.05, 0.4], rel=0.05
+    )
+
+
+def test_ends_at_one_bus_that_are_not():
+    site = Site(configured(("A", "B", 0.05), ("B", "C", 0.06), ("C", "D", 0.04)))
+    site.lines[2]["to"]["bus"] = "A"
+    mended(site, "bus")
+    assert len(site.mended_network().ends_at) == 4
+
+
+def test_a_bus_that_lacks_a_current():
+    site = Site(ieee118(balanced=True))
+    site.tree["network"]["buses"]["BUS65"] = {"other_currents": []}
+    (finding,) = mended(site, "balance")
+    assert "They do with BUS65/I_OTHER." in finding.message
+    assert site.mended_network().balanced_buses == site.network.balanced_buses
+
+
+def test_a_bus_that_lists_a_stranger():
+    site = Site(ieee118(balanced=True))
+    buses = site.tree["network"]["buses"]
+    buses["BUS65"]["other_currents"] += buses.pop("BUS8")["other_currents"]
+    mended(site, "balance")
+    assert site.mended_network().balanced_buses["BUS65"] == ("BUS65/I_OTHER",)
+
+
+def test_a_bus_with_a_current_that_nobody_measures():
+    site = Site(ieee118(balanced=True))
+    site.miswire("BUS65/I_OTHER", np.nan)
+    site.tree["network"]["buses"]["BUS65"] = {"other_currents": []}
+    mended(site, "balance")
+    assert site.network.balanced_buses.keys() - set(site.mended_network().balanced_buses) == {
+        "BUS65"
+    }
+
+
+def test_a_line_out_of_service_is_a_note():
+    verdict = Site(ieee118(), faults=(parse_fault("outage L8-30 for=1d"),)).check()
+    assert (verdict.findings, verdict.lines_checked) == ([], 9)
+    assert verdict.notes[0].startswith("L8-30 is not checked")
