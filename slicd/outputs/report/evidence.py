@@ -12,7 +12,7 @@ from slicd.outputs.report.text import KIND_NAMES, counted, deviation, four_figur
 from slicd.result import Snapshot
 
 _ROWS_SHOWN = 20  # of a long table; the rest are folded away, and not printed unless opened
-_ROWS_NEVER_FOLDED = 48
+_ROWS_NEVER_FOLDED = 80
 _TRACES_SHOWN = 10
 _MARKS = {
     "act": "Alarm",
@@ -138,7 +138,7 @@ class Evidence:
         for name in sorted(counts, key=lambda name: _good_share(counts[name])):
             left = ""
             if found := self._residuals.get(name):
-                left = f"{_rms(found.volts):.1f} V, {_rms(found.amps):.2f} A"
+                left = f"{_rms(found.volts):.1f} V, {_rms(found.amps):.3f} A"
             rows.append(tag("tr", _name(name), _usage(counts[name]), tag("td.number", left)))
         yield _table(head, rows, "line")
 
