@@ -11,6 +11,7 @@ from collections import Counter
 from contextlib import suppress
 
 from slicd.config.settings import Config
+from slicd.daemon import memory
 from slicd.daemon.backlog import Backlog
 from slicd.daemon.feed import Feed
 from slicd.daemon.recorder import Recorder
@@ -19,6 +20,7 @@ from slicd.engine import Cycle, Engine
 from slicd.outputs.vitals import Vitals
 
 DRAIN_EVERY_S = 0.25
+TIDY_EVERY_S = 30.0
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +94,7 @@ class Pipeline:
             await asyncio.sleep(max(0.01, began_s + DRAIN_EVERY_S - time.monotonic()))
 
     async def solve_for_ever(self) -> None:
+        tidied_s = time.monotonic()
         while True:
             self._solve_turn_s = time.monotonic()
             self._due.clear()
@@ -100,6 +103,9 @@ class Pipeline:
                     await self._solve_next()
                 await self._report_silence()
                 await self._recorder.catch_up(self._engine)
+            if self._solve_turn_s - tidied_s > TIDY_EVERY_S:
+                await self._solver(memory.tidy)
+                tidied_s = time.monotonic()
             if not self._backlog:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(DRAIN_EVERY_S):

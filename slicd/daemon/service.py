@@ -1,7 +1,6 @@
 """The life of the daemon: start, serve, reload on SIGHUP, stop on SIGTERM."""
 
 import asyncio
-import gc
 import logging
 import signal
 import time
@@ -9,9 +8,10 @@ from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from slicd.c37118.warming import warm_up_decoder
 from slicd.config.loading import load_config
 from slicd.config.settings import Config
-from slicd.daemon import control, systemd
+from slicd.daemon import control, memory, systemd
 from slicd.daemon.feed import Feed
 from slicd.daemon.folder import claimed, default_folder
 from slicd.daemon.lag import LagProbe
@@ -149,7 +149,8 @@ class _Service:
         await self._resources.enter_async_context(control.listening(folder, self._answer))
 
         await workers["config"](warm_up, config)
-        gc.freeze()  # a full collection stalls every thread, and need not visit what start-up made
+        await workers["config"](warm_up_decoder)
+        memory.settle()
         await feed.configure(config.sources)
         loops = [pipeline.ingest_for_ever(), pipeline.solve_for_ever(), self._lag.run()]
         self._loops += map(self._tasks.create_task, [*loops, self._ping_for_ever()])
@@ -188,6 +189,7 @@ class _Service:
             await self._listen(self._config.metrics.listen)
             raise
         self._config = config
+        memory.settle()
 
     async def _listen(self, address: str) -> None:
         if address != self._endpoints.listening_on:

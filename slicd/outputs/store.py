@@ -64,7 +64,7 @@ class Store:
             if self.path.exists():
                 with self._transaction("rw") as db:
                     if _has_tables(db, self.path):
-                        return _read(db)
+                        return State(_Records(self, _checked_keys(db)), _read_undelivered(db))
         except _DamagedError as error:
             self.set_aside(str(error))
         return State({}, Undelivered())
@@ -94,6 +94,12 @@ class Store:
             raise SlicdError(f"{why}, and cannot be moved aside: {error.strerror}") from error
         self.files_set_aside += 1
         log.error("%s. It is kept as %s, and a new file is begun", why, aside.name)
+
+    def record(self, key: str) -> bytes:
+        with self._transaction("rw") as db:
+            for (value,) in db.execute("SELECT value FROM records WHERE key = ?", (key,)):
+                return bytes(value)
+        raise KeyError(key)
 
     def history_names(self, group: history.Group) -> list[str]:
         with self._transaction("rw") as db:
@@ -141,6 +147,22 @@ class Store:
             raise SlicdError(f"cannot use {self.path}: {error}") from error
 
 
+class _Records(Mapping[str, bytes]):
+    """Read one by one as they are asked for, so that a large window is never in memory twice."""
+
+    def __init__(self, store: Store, keys: list[str]) -> None:
+        self._store, self._keys = store, keys
+
+    def __getitem__(self, key: str) -> bytes:
+        return self._store.record(key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
 def _has_tables(db: sqlite3.Connection, path: Path) -> bool:
     (version,) = db.execute("PRAGMA user_version").fetchone()
     (application,) = db.execute("PRAGMA application_id").fetchone()
@@ -156,21 +178,25 @@ def _has_tables(db: sqlite3.Connection, path: Path) -> bool:
     return False
 
 
-def _read(db: sqlite3.Connection) -> State:
+def _checked_keys(db: sqlite3.Connection) -> list[str]:
     (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
     if verdict != "ok":
         raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+    keys = []
+    for key, crc, value in db.execute("SELECT key, crc, value FROM records"):
+        if not (isinstance(key, str) and isinstance(value, bytes) and _checksum(key, value) == crc):
+            raise sqlite3.DatabaseError(f"record {key} fails its checksum")
+        keys.append(key)
+    return keys
+
+
+def _read_undelivered(db: sqlite3.Connection) -> Undelivered:
     try:
-        records = {}
-        for key, crc, value in db.execute("SELECT key, crc, value FROM records"):
-            if _checksum(key, value) != crc:
-                raise ValueError(f"record {key} fails its checksum")
-            records[key] = value
         rows = db.execute("SELECT alarm FROM events ORDER BY position")
         events = tuple(Alarm.from_json(json.loads(text)) for (text,) in rows)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise sqlite3.DatabaseError(error) from error
-    return State(records, Undelivered(events, _column(db, "SELECT topic FROM topics")))
+    except (ValueError, KeyError, TypeError) as error:
+        raise sqlite3.DatabaseError(f"an alarm event is unreadable: {error}") from error
+    return Undelivered(events, _column(db, "SELECT topic FROM topics"))
 
 
 def _write_records(db: sqlite3.Connection, checkpoint: Callable[[Set[str]], Checkpoint]) -> None:

@@ -1,0 +1,28 @@
+"""When memory is tidied.
+
+A full garbage collection stops every thread for a time that grows with the number of live objects.
+Left to itself, Python runs several in each cycle of a large network, at the very moments when two
+results and the solver's temporaries are all alive. So they are run between cycles instead.
+"""
+
+import ctypes
+import gc
+
+_NEVER = 2**31 - 1
+
+# glibc keeps freed memory for the thread that used it, so each thread would stay at its peak.
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+
+
+def settle() -> None:
+    """After a start or reload: what exists now stays, and no collection need visit it again."""
+    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+    gc.unfreeze()
+    tidy()
+    gc.freeze()
+
+
+def tidy() -> None:
+    gc.collect()
+    if _malloc_trim:
+        _malloc_trim(0)
