@@ -2,7 +2,6 @@
 
 import csv
 import sys
-from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -54,8 +53,9 @@ def history(
 
 def _spelling(name: str, known: list[str]) -> str:
     from slicd.batch import match_channels
+    from slicd.config.problems import nearest
 
     if found := match_channels([name], known):
         return known[found[name]]
-    hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, n=1))
+    hint = f"; did you mean {near}?" if (near := nearest(name, known)) else ""
     raise InputError(f"no line or channel is named {name}{hint}")

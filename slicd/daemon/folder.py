@@ -36,15 +36,28 @@ def find_folder(config_path: Path, state_dir: Path | None) -> Path:
     last_run, closed = {}, []
     for folder in usual_folders():
         try:
-            if (folder / _MARKER).read_bytes() == bytes(config_path.resolve()):
+            if _last_config(folder) == config_path.resolve():
                 last_run[folder] = (folder / _MARKER).stat().st_mtime
         except PermissionError:
             closed.append(folder)
-        except OSError:
-            continue
-    if closed and not last_run:
+    if last_run:
+        return max(last_run, key=last_run.__getitem__)
+    if closed:
         raise SlicdError(f"no permission to look in {closed[0]}: run this command with sudo")
-    return max(last_run, key=last_run.__getitem__, default=default_folder())
+    # Otherwise accept-baseline could reach the daemon of another network.
+    if (other := _last_config(default_folder())) and other.exists():
+        raise InputError(
+            f"no daemon has run with {config_path}; the state in {default_folder()} is of {other}"
+        )
+    return default_folder()
+
+
+def _last_config(folder: Path) -> Path | None:
+    try:
+        text = os.fsdecode((folder / _MARKER).read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return Path(text) if text else None
 
 
 @contextmanager
@@ -68,7 +81,8 @@ def claimed(folder: Path, config_path: Path) -> Iterator[None]:
                 "state_dir of its own"
             ) from None
         with suppress(OSError):  # a full disk
-            (folder / _MARKER).write_bytes(bytes(config_path.resolve()))
+            (folder / f"{_MARKER}.new").write_bytes(bytes(config_path.resolve()))
+            (folder / f"{_MARKER}.new").replace(folder / _MARKER)
         yield
     finally:
         os.close(descriptor)

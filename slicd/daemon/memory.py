@@ -14,9 +14,12 @@ _NEVER = 2**31 - 1
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 
+def postpone_collections() -> None:
+    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+
+
 def settle() -> None:
     """After a start or reload: what exists now stays, and no collection need visit it again."""
-    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
     gc.unfreeze()
     tidy()
     gc.freeze()

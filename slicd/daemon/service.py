@@ -15,6 +15,7 @@ from slicd.daemon import control, memory, systemd
 from slicd.daemon.feed import Feed
 from slicd.daemon.folder import claimed, default_folder
 from slicd.daemon.lag import LagProbe
+from slicd.daemon.notices import Notices
 from slicd.daemon.pipeline import Pipeline
 from slicd.daemon.recorder import Recorder
 from slicd.daemon.tasks import end_tasks
@@ -54,6 +55,7 @@ def load_runnable(path: Path) -> Config:
 
 async def serve(config_path: Path) -> None:
     """Run until SIGTERM or SIGINT. Worker threads may still be busy when this returns."""
+    memory.postpone_collections()
     stop, reload = asyncio.Event(), asyncio.Event()
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
@@ -220,11 +222,10 @@ class _Service:
         return Reading(self._config.network, self._recorder.snapshot, vitals)
 
     async def _refresh_for_ever(self) -> None:
-        told = ""
+        notices = Notices()
         while True:
             self._reading = self._read()
-            if (summary := _summary(self._reading)) != told:
-                systemd.notify(STATUS=(told := summary))
+            notices.follow(self._reading)
             await asyncio.sleep(_REFRESH_S)
 
     async def _ping_for_ever(self) -> None:
@@ -249,14 +250,3 @@ def _restore(config: Config, store: Store) -> tuple[Engine, Undelivered]:
         engine = Engine(config)  # if this fails too, the file was not to blame
         store.set_aside(f"{store.path} cannot be restored ({error})")
         return engine, undelivered
-
-
-def _summary(reading: Reading) -> str:
-    sources, broker = reading.vitals.sources, reading.vitals.mqtt
-    alarms = len(reading.snapshot.alarms) if reading.snapshot else 0
-    parts = [f"{sum(s.up for s in sources)} of {len(sources)} sources up", f"alarms: {alarms}"]
-    if broker and not broker.connected:
-        parts.append("broker not connected")
-    if reading.vitals.store.detail:
-        parts.append("state not saved")
-    return "; ".join(parts)

@@ -5,6 +5,7 @@ import hashlib
 import logging
 import math
 import random
+import re
 import socket
 from contextlib import suppress
 
@@ -181,4 +182,6 @@ def _describe(error: BaseException, announcing: bool) -> str:
         return f"login refused ({error})"
     if announcing:
         return "it hung up on our first message; check that its ACL lets us write under the prefix"
-    return "connection lost" if "Disconnected" in str(error) else str(error)
+    if "Disconnected" in str(error):
+        return "connection lost"
+    return re.sub(r"^\[Errno -?\d+\] ", "", str(error))  # aiomqtt keeps only an OSError's text

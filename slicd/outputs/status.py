@@ -1,5 +1,6 @@
 """What `slicd status` shows: the result object with the daemon's vitals, as JSON and as text."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -40,8 +41,15 @@ def status_json(snapshot: Snapshot, vitals: Vitals) -> str:
 
 def status_table(document: Json, network: Network | None) -> str:
     snapshot = Snapshot.from_json(document)
-    blocks = (_source_lines(document["sources"]), _daemon_lines(document["daemon"]))
-    return "\n\n".join([*("\n".join(b) for b in blocks if b), snapshot_table(snapshot, network)])
+    sources = document["sources"]
+    receiving = any(source["frames"] for source in sources.values())
+    blocks = (_source_lines(sources), _daemon_lines(document["daemon"], receiving))
+    return "\n\n".join([*("\n".join(b) for b in blocks), snapshot_table(snapshot, network)])
+
+
+def missing_channels(unmatched: Sequence[str]) -> str:
+    more = f" and {len(unmatched) - _NAMES_SHOWN:,} more" * (len(unmatched) > _NAMES_SHOWN)
+    return f"no stream offers {', '.join(unmatched[:_NAMES_SHOWN])}{more}" if unmatched else ""
 
 
 def _source_lines(sources: Json) -> list[str]:
@@ -55,10 +63,10 @@ def _source_lines(sources: Json) -> list[str]:
             notes.append(visible(f"{name}: {source['detail']}"))
         if rejected := [f"{n:,} {reason}" for reason, n in source["rejected"].items() if n]:
             notes.append(visible(f"{name}: rejected {', '.join(rejected)}"))
-    return [*columns(rows, "< < > > <"), *notes] if sources else []
+    return [*columns(rows, "< < > > <"), *notes] if sources else ["The daemon is starting."]
 
 
-def _daemon_lines(daemon: Json) -> list[str]:
+def _daemon_lines(daemon: Json, receiving: bool) -> list[str]:
     broker, unmatched = daemon["mqtt"], daemon["unmatched"]
     cycles = f"{daemon['cycles']:,} solved, {daemon['skipped_cycles']:,} skipped"
     rows = {
@@ -66,9 +74,8 @@ def _daemon_lines(daemon: Json) -> list[str]:
         "Cycles": f"{cycles}, {counted(daemon['failed_fits'], 'failed fit')}",
         "Broker": _broker_state(broker) if broker else "none configured",
     }
-    if unmatched:
-        more = f" and {len(unmatched) - _NAMES_SHOWN:,} more" * (len(unmatched) > _NAMES_SHOWN)
-        rows["Missing"] = f"no stream offers {', '.join(unmatched[:_NAMES_SHOWN])}{more}"
+    if unmatched and receiving:
+        rows["Missing"] = missing_channels(unmatched)
     if daemon["store"]["detail"]:
         rows["State"] = f"NOT SAVED: {daemon['store']['detail']}"
     if daemon["reload_error"]:

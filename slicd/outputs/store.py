@@ -8,12 +8,13 @@ is one file, and can still be read when the disk is full.
 import json
 import logging
 import sqlite3
+import struct
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from slicd.errors import InputError, SlicdError
 from slicd.outputs import history
@@ -31,8 +32,15 @@ _TABLES = (
     "CREATE TABLE topics (topic TEXT PRIMARY KEY) WITHOUT ROWID",
     *history.TABLES,
 )
-# A missing table or column is a plain SQLITE_ERROR.
-_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+# The last two mean that the tables are no longer the ones that were created.
+_DAMAGE_CODES = (
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_NOTADB,
+    sqlite3.SQLITE_ERROR,
+    sqlite3.SQLITE_CONSTRAINT,
+)
+
+_Item = TypeVar("_Item")
 
 log = logging.getLogger(__name__)
 
@@ -102,12 +110,17 @@ class Store:
         raise KeyError(key)
 
     def history_names(self, group: history.Group) -> list[str]:
-        with self._transaction("rw") as db:
-            return history.names(db, group) if _has_tables(db, self.path) else []
+        return self._from_history(lambda db: history.names(db, group))
 
     def history(self, group: history.Group, name: str) -> list[history.Row]:
+        return self._from_history(lambda db: history.read(db, group, name))
+
+    def _from_history(self, read: Callable[[sqlite3.Connection], list[_Item]]) -> list[_Item]:
         with self._transaction("rw") as db:
-            return history.read(db, group, name) if _has_tables(db, self.path) else []
+            try:
+                return read(db) if _has_tables(db, self.path) else []
+            except (ValueError, TypeError, IndexError, ZeroDivisionError, struct.error) as error:
+                raise sqlite3.DatabaseError("its history is unreadable") from error
 
     def _write(
         self,

@@ -23,6 +23,16 @@ def test_a_shell_finds_the_folder_that_systemd_gave_a_configuration(host):
     assert find_folder(host / "west.yaml", None) == default_folder()
 
 
+def test_the_default_folder_is_not_taken_for_another_configurations(host):
+    (host / "north.yaml").touch()
+    with claimed(default_folder(), host / "north.yaml"):
+        pass
+    with pytest.raises(InputError, match=r"is of .*north"):
+        find_folder(host / "south.yaml", None)
+    (host / "north.yaml").rename(host / "south.yaml")
+    assert find_folder(host / "south.yaml", None) == default_folder()
+
+
 def test_a_folder_has_one_holder_at_a_time(tmp_path):
     with (
         claimed(tmp_path, tmp_path / "a.yaml"),

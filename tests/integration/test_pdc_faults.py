@@ -92,6 +92,16 @@ def test_the_pdc_changes_its_configuration(site):
     assert daemon.metric("frames_rejected_total") == daemon.metric("unmatched_channels") == 0
 
 
+def test_a_channel_that_the_pdc_lacks_is_named(site):
+    daemon = site.daemon
+    daemon.config.write_text(daemon.config.read_text().replace("BUS9/I10", "BUS9/I01"))
+    daemon.start()
+    site.play(2)
+    until(lambda: "no stream offers BUS9/I01" in daemon.log)
+    assert daemon.metric("unmatched_channels") == 1
+    assert "no stream offers BUS9/I01" in daemon.command("status").stdout
+
+
 def test_a_leap_second(site):
     daemon = site.daemon.start()
     site.play(16)
@@ -117,6 +127,7 @@ def test_the_time_jumps_by_an_hour_and_returns(site, shift_s):
     assert (daemon.metric("time_jumps_total"), site.alarms()) == (1, {})
     site.assert_the_fault_is_found()
     assert daemon.metric("time_jumps_total") == 2
+    assert "clock has jumped" in daemon.log
 
 
 def test_tls_to_the_pdc(site, tmp_path):

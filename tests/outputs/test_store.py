@@ -1,16 +1,18 @@
+import random
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
-from slicd.errors import InputError
+from slicd.errors import InputError, SlicdError
 from slicd.outputs.outbox import Undelivered
 from slicd.outputs.store import Store
 from tests.outputs.examples import NOON_US, alarm, cleared, snapshot
 
+FORMAT_1 = Path(__file__).with_name("state-format-1.sqlite")
 RECORDS = {"baseline": b"\x00\xff", "slice/1": bytes(range(256)) * 100}
 UNDELIVERED = Undelivered((alarm(), cleared(alarm())), frozenset({"slicd/alarms/a1", "it's; --"}))
 
@@ -58,7 +60,7 @@ def test_records_and_events_are_one_transaction(store):
 
 def test_a_file_of_format_1_opens(tmp_path):
     """The fixture was written by the first release, and must never be written again."""
-    shutil.copy(Path(__file__).with_name("state-format-1.sqlite"), tmp_path / "state.sqlite")
+    shutil.copy(FORMAT_1, tmp_path / "state.sqlite")
     store = Store(tmp_path)
     assert store.load() == (RECORDS, UNDELIVERED)
     (row,) = store.history("lines", "A-B")
@@ -111,3 +113,20 @@ def test_a_file_lost_while_running_is_written_again_in_full(store, mishap):
     mishap(store.path)
     store.save(UNDELIVERED, checkpoint(RECORDS))
     assert store.load() == (RECORDS, UNDELIVERED)
+
+
+def test_a_byte_changed_anywhere_gives_the_true_records_or_none(store):
+    chance, sound = random.Random(1), FORMAT_1.read_bytes()
+    used = [
+        at
+        for at, byte in enumerate(sound)
+        if byte and sound[at + 1 : at + 2] != bytes([byte + 1 & 255])
+    ]
+    for at in chance.sample(used, 300):
+        store.path.write_bytes(
+            sound[:at] + bytes([sound[at] ^ 1 << chance.randrange(8)]) + sound[at + 1 :]
+        )
+        with suppress(SlicdError):
+            store.history("lines", "A-B")
+        with suppress(InputError):  # the format's number grew
+            assert store.load().records in (RECORDS, {})

@@ -1,0 +1,23 @@
+"""The state that the first release wrote must always open. Never write the fixture again."""
+
+import shutil
+from pathlib import Path
+
+from slicd.config.loading import load_config
+from slicd.engine import Engine
+from slicd.outputs.store import Store
+from slicd.result import format_time
+
+FIXTURE = Path(__file__).with_name("format-1")
+
+
+def test_the_baseline_alarm_result_and_window_of_format_1_are_restored(tmp_path):
+    shutil.copy(FIXTURE / "state.sqlite", tmp_path)
+    records, undelivered = Store(tmp_path).load()
+    engine = Engine(load_config(FIXTURE / "slicd.yaml"), records)
+    assert engine.baseline_progress == 1
+    assert format_time(engine.snapshot.time_us) == "2026-01-01T00:15:00.000000Z"
+    (alarm,) = engine.snapshot.alarms
+    assert (alarm.kind, "BUS2/V1" in alarm.subjects) == ("drift", True)
+    assert undelivered.events[-1] == alarm
+    assert sum(key.startswith("slice/") for key in engine.checkpoint(frozenset()).keep) > 10
