@@ -60,6 +60,7 @@ class Causes:
         self.penalty = np.array(
             [_PENALTY[cause.family] + 4.0 * (len(cause.parts) or 2) for cause in self.all]
         )
+        self.of_line = np.array([cause.of_line for cause in self.all])
         self.line_signatures = _line_signatures(groups)
 
         rows = np.concatenate(
@@ -68,7 +69,14 @@ class Causes:
         columns = np.concatenate([groups.group_of, np.repeat(np.arange(groups.line_count), 4)])
         acting = np.concatenate([groups.in_law, np.ones(4 * groups.line_count)])
         within = sparse.csr_array((acting, (rows, columns)), shape=(self.width, len(groups)))
-        self.touches = (self.action[::2] @ within > 0).astype(float)  # [cause, group]
+        touches = sparse.coo_array(self.action[::2] @ within)
+        # A change to all of a group's channels alike leaves its law as true as it was.
+        law_size = np.bincount(groups.group_of, groups.in_law)
+        seen = (touches.data > 0) & (touches.data < law_size[touches.col])
+        places = touches.row[seen], touches.col[seen]
+        self.touches = sparse.csr_array(
+            (np.ones(seen.sum()), places), touches.shape
+        )  # [cause, group]
         # What only a balance sees could as well be a current that nobody listed.
         self.balance_only = self.touches @ (groups.kind != BALANCE).astype(float) == 0
         self.channel_limit = np.array([self._channel_limit(name) for name in names])

@@ -32,9 +32,12 @@ def _describe(causes: Causes, cause: Cause) -> str:
     if cause.of_line:
         what = "corona on" if cause.family == "corona" else "a change in"
         return f"{what} line {cause.names[0]}"
+    station = causes.groups.network.channels[cause.names[0]].station
     if cause.family == "station":
-        return f"the clock of {causes.groups.network.channels[cause.names[0]].station}"
-    return wording.listed(cause.names)
+        return f"the clock of {station}"
+    if cause.family == "transformer":
+        return wording.listed(cause.names)
+    return f"all the {cause.family} channels of {station}"
 
 
 def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: int) -> Condition:

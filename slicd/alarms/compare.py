@@ -8,12 +8,13 @@ from scipy import sparse
 from slicd.alarms.causes import Causes, R
 from slicd.alarms.reference import (
     Reference,
+    centred,
     heating_variance,
     least_noise,
     mean_time,
     residual_noise,
 )
-from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, shares
+from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter
 from slicd.windows.groups import LINE, Block, Complex, Index, Mask, Real
 
 
@@ -69,8 +70,7 @@ def compare(
         scatter = mean_scatter(block, means, frames)
         noise = reference.noise[block.groups, : block.rows]
         if slow:  # the noise may have grown since
-            residual = law @ means[block.members]
-            residual -= residual @ shares(counts)[..., None]
+            residual = centred(law @ means[block.members], counts)
             noise = np.maximum(noise, residual_noise(residual, counts, fitted=1))
         noise = noise / np.maximum(counts.sum(axis=1), 1)[:, None]
         noise += least_noise(groups, block, law, scatter, spread_s[block.groups])

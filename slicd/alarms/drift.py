@@ -76,6 +76,27 @@ class DriftTracker:
             self._causes = Causes(self.groups, same_as, self.settings)
         return self._causes
 
+    def fold_steps(self, oldest_us: int) -> None:
+        """Steps from before the window need no times of their own, so each cause keeps one.
+
+        One that raised no alarm is forgotten. If it was real, it is still there to be seen
+        against the baseline; if it was noise, it must not add up with others over the months.
+        """
+        old: dict[tuple[Cause, bool], Shift] = {}
+        for shift in self.shifts:
+            if shift.first_after_us <= oldest_us:
+                earlier = old.get(key := (shift.cause, shift.accepted))
+                old[key] = replace(shift, change=shift.change + (earlier.change if earlier else 0))
+        recent = [shift for shift in self.shifts if shift.first_after_us > oldest_us]
+        moving = {shift.cause for shift in recent}
+        self.shifts = [
+            shift
+            for shift in old.values()
+            if shift.accepted
+            or (shift.cause in self.ramps if shift.cause.of_line else shift.cause in moving)
+            or (not shift.cause.of_line and self.causes().excess(shift.cause, _wrapped(shift)) > 1)
+        ] + recent
+
     def find_steps(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> bool:
         """Whether the steps changed, so that the evidence must be gathered again."""
         causes = self.causes(evidence.seen.same_as)
@@ -97,7 +118,6 @@ class DriftTracker:
 
     def update(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> None:
         self._learn_baseline(slices, evidence)
-        self._fold_old_steps(slices[0].start_us)
         self.examined_us = now_us
         if not self.baseline.known.any():
             self.witnessed = slices[-1].frames > 0
@@ -232,20 +252,8 @@ class DriftTracker:
             if causes.excess(cause, finding.change) > _WORTH_KEEPING
         }
 
-    def _fold_old_steps(self, oldest_us: int) -> None:
-        """Steps from before the window need no times of their own, so each cause keeps one."""
-        kept: dict[object, Shift] = {}
-        for i, shift in enumerate(self.shifts):
-            if shift.first_after_us > oldest_us:
-                kept[i] = shift
-            elif (earlier := kept.get(key := (shift.cause, shift.accepted))) is None:
-                kept[key] = shift
-            else:
-                kept[key] = replace(shift, change=earlier.change + shift.change)
-        self.shifts = list(kept.values())
 
-
-def _wrapped(drift: Drift) -> complex:
+def _wrapped(drift: Drift | Shift) -> complex:
     if drift.cause.of_line:
         return drift.change
     return complex(drift.change.real, np.angle(np.exp(1j * drift.change.imag)))

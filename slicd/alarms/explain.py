@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from slicd.alarms.causes import B, Cause, G, R, X
 from slicd.alarms.compare import Comparison
-from slicd.windows.groups import BALANCE, LINE, PAIR, Index, Mask, Real
+from slicd.windows.groups import BALANCE, LINE, Index, Mask, Real
 
-_SIGNIFICANT = 42.0  # chi-square beyond the cause's penalty; noise gets there once in 10^11
+_SIGNIFICANT = 45.0  # chi-square beyond the cause's penalty, with room for ill-known noise
 _CANDIDATE = 15.0
 _QUIET = 8.0  # no cause can be significant while every group is below this
 _TIE = 12.0  # causes this close in chi-square cannot be told apart
@@ -19,6 +19,7 @@ _KNOWN_BONUS = 8.0  # a cause that has moved before is the likelier to have move
 _SPLIT_PENALTY = 16.0
 _MAX_CLUSTER = 300
 _MAX_FINDINGS = 12
+_MAX_SD = 0.03
 _MAX_CORONA = 0.06  # of b; the worst weather
 _MAX_UNCHECKED = 0.2  # a larger change seen by a balance alone is switching, not drift
 
@@ -117,17 +118,22 @@ class Explanation:
             main[::2], beside[::2], main[1::2], self._pull
         )
         # Pairs alone cannot tell a VT from a split bus.
-        witnesses = self._comparison.tested & ~self.set_aside & (groups.kind != PAIR)
-        self._checked = causes.touches @ witnesses.astype(float) > 0
+        usable = self._comparison.tested & ~self.set_aside
+        lines, balances = (
+            causes.touches @ (usable & (groups.kind == k)).astype(float) > 0
+            for k in (LINE, BALANCE)
+        )
+        self._checked = lines | balances
+        # Any noise is "explained" by a factor of zero on a channel that carries little else.
+        sure = self._sd < _MAX_SD * np.maximum(1, np.hypot(*self._sizes.T) ** 2)
+        small = np.hypot(*self._sizes.T) < _MAX_UNCHECKED
+        self._plausible = (lines | (balances & small)) & (sure | causes.of_line)
         self._solved = True
 
     def _switched(self) -> Mask:
         """Buses whose voltages or currents parted in a way that no instrument explains."""
         causes, groups, alone = self._causes, self._causes.groups, self._comparison.alone
-        plausible = self._checked & ~(
-            causes.balance_only & (np.hypot(*self._sizes.T) > _MAX_UNCHECKED)
-        )
-        best = (causes.touches.T * (self._gain * plausible)).max(axis=1).toarray()
+        best = (causes.touches.T * (self._gain * self._plausible)).max(axis=1).toarray()
         set_aside = np.zeros(len(groups), np.bool_)
         hot = np.flatnonzero((alone > _CANDIDATE) & (groups.kind != LINE))
         for kind, bus in {(groups.all[g].kind, groups.all[g].name) for g in hot.tolist()}:
@@ -138,7 +144,7 @@ class Explanation:
         return set_aside
 
     def _search(self) -> None:
-        candidates = np.flatnonzero((self._gain > _CANDIDATE) & self._checked)
+        candidates = np.flatnonzero((self._gain > _CANDIDATE) & self._plausible)
         touches = self._causes.touches[candidates]
         count, label = connected_components(touches @ touches.T, directed=False)
         for cluster in range(count):

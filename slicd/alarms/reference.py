@@ -14,6 +14,7 @@ from slicd.estimate.priors import WALK_PER_S
 from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real, spans
 
 MIN_POINTS = 6
+_REFINEMENTS = 3
 _FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
 _MAX_HEATING_SD = 0.15
 
@@ -79,6 +80,10 @@ def least_noise(
     return np.asarray(noise)
 
 
+def centred(residual: Complex, frames: Real) -> Complex:
+    return residual - residual @ shares(frames)[..., None]
+
+
 def residual_noise(residual: Complex, frames: Real, fitted: int) -> Real:
     """[group, row] from residuals [group, row, point], allowing for correlated neighbours."""
     count = np.count_nonzero(frames, axis=1)[:, None].astype(float)
@@ -114,12 +119,15 @@ def learn_reference(
         doubt = by_row(block, groups.ordinary_doubt) * np.abs(factor) ** 2 + 1e-14
         scatter, counts = mean_scatter(block, means, frames), frames[block.groups]
         least = least_noise(groups, block, law, scatter, spread_s[block.groups])
-        rough = _fit(scatter, least / 4, law, doubt)[0]
-        noise = residual_noise(rough @ means[block.members], counts, fitted=2)
-        noise = np.maximum(noise, reference.noise[block.groups, : block.rows])
         total = np.maximum(counts.sum(axis=1), 1)[:, None]
-        law, covariance = _fit(scatter, least + noise / total, law, doubt)
-        reference.law[block.members, : block.rows] = law.swapaxes(1, 2)
+        # The noise is approached from above: too low a figure would let the fit shrink the law.
+        points, fitted = means[block.members], law
+        for _ in range(_REFINEMENTS):
+            residual = centred(fitted @ points, counts)
+            noise = residual_noise(residual, counts, fitted=2)
+            noise = np.maximum(noise, reference.noise[block.groups, : block.rows])
+            fitted, covariance = _fit(scatter, least + noise / total, law, doubt)
+        reference.law[block.members, : block.rows] = fitted.swapaxes(1, 2)
         reference.covariance[block.packed, : block.rows] = np.moveaxis(covariance, 1, -1)
         reference.noise[block.groups, : block.rows] = noise
     return reference

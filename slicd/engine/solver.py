@@ -51,6 +51,7 @@ class Solver:
 
     def solve(self, cycle: Cycle) -> Snapshot:
         tracker, slices, now_us = self.tracker, cycle.slices, cycle.time_us
+        tracker.fold_steps(slices[0].start_us)
         evidence = self._gather(slices)
         if tracker.find_steps(slices, now_us, evidence):
             evidence = self._gather(slices)

@@ -51,7 +51,9 @@ def scores(snapshot, truth):
     """Each estimate's error in its own deviations: for the lines, and for the factors."""
     lines, factors = {}, {}
     for name, line in snapshot.lines.items():
-        for part, got, true in zip("rxb", (line.r_pu, line.x_pu, line.b_pu), truth.lines[name], strict=True):
+        for part, got, true in zip(
+            "rxb", (line.r_pu, line.x_pu, line.b_pu), truth.lines[name], strict=True
+        ):
             lines[name, part] = (got.value - true) / got.sd
     for name, channel in snapshot.channels.items():
         true = truth.factors[name]
