@@ -1,6 +1,5 @@
 """Reads a configuration file into plain settings, or reports every error in it."""
 
-import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,14 +11,11 @@ from pydantic_core import ErrorDetails
 
 from slicd.config import schema, settings
 from slicd.config.document import MAX_BYTES, Document, Keys, Place
-from slicd.config.encoding import LEGACY, detect_encoding
+from slicd.config.encoding import read_text
 from slicd.config.problems import Problems, nearest, quoted
 from slicd.config.wiring import build_network
 from slicd.errors import InputError
 
-log = logging.getLogger(__name__)
-
-_TOO_LARGE = f"a configuration has at most {MAX_BYTES // 2**20} MB"
 _WORDING = {
     "bool_parsing": "must be true or false",
     "bool_type": "must be true or false",
@@ -47,18 +43,7 @@ def load_config(path: Path) -> settings.Config:
 
 
 def read_config_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: {_TOO_LARGE}")
-    encoding = detect_encoding(raw + b"\n")
-    text = raw.decode(encoding, errors="replace")
-    if encoding == LEGACY and not re.sub(r"(?m)(^|\s)#.*", "", text).isascii():
-        log.warning("%s is not UTF-8; its names are read as Windows-1252", path)
-    return text
+    return read_text(path, MAX_BYTES, "configuration")
 
 
 def parse_config(text: str, name: str = "<config>", folder: Path | None = None) -> settings.Config:
@@ -70,7 +55,7 @@ def parse_config(text: str, name: str = "<config>", folder: Path | None = None) 
 
 def parse_document(text: str, name: str) -> Document:
     if len(text) > MAX_BYTES:
-        raise InputError(f"{name}: {_TOO_LARGE}")
+        raise InputError(f"{name}: a configuration has at most {MAX_BYTES // 2**20} MB")
     # DOS editors end a file with Ctrl-Z, and text copied from a page is indented with U+00A0.
     text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\0")).replace("\xa0", " ")
     document = Document(text, name)

@@ -71,7 +71,7 @@ def test_the_printed_mend_is_the_line_to_paste(tmp_path):
     wrong = site.text().replace("b_pu: 1.046", "b_pu: 0.523").splitlines()
     (tmp_path / "c.yaml").write_text("\n".join(wrong))
     printed = run("check", tmp_path / "c.yaml", tmp_path / "d.csv", status=2)
-    number, line = re.search(r"replace what starts on line (\d+) with:\n +(.*)", printed).groups()
+    number, line = re.search(r"replace b_pu on line (\d+) with:\n +(.*)", printed).groups()
     assert printed.startswith(f"{tmp_path / 'c.yaml'}:{number}:")
     assert (wrong[int(number) - 1].strip(), line) == ("b_pu: 0.523", "b_pu: 1.046")
 

@@ -149,6 +149,7 @@ def test_links_are_completed_and_paths_start_at_the_file(tmp_path):
         lambda text: text.replace("  ", "\xa0\xa0").encode(),
         lambda text: f"---\n{text}...\n---\n".encode(),
         lambda text: b"# 20 \xb0C\n" + text.encode(),
+        lambda text: text.encode().replace("ü".encode(), b"\xfc"),
     ],
 )
 def test_however_the_file_was_saved(tmp_path, saved):
@@ -242,6 +243,15 @@ def test_errors_of_every_stage_come_at_once():
 def test_a_password_is_refused_and_not_repeated(section):
     (error,) = errors(LINE + section)
     assert "hunter2" not in error
+
+
+def test_a_guess_at_the_encoding_of_a_name_is_said(tmp_path, caplog):
+    (tmp_path / "c.yaml").write_bytes(b"# 20 \xb0C\n" + LINE.encode())
+    load_config(tmp_path / "c.yaml")
+    assert not caplog.text
+    (tmp_path / "c.yaml").write_bytes(LINE.replace("A-B", "Süd").encode("cp1252"))
+    load_config(tmp_path / "c.yaml")
+    assert "read as Windows-1252" in caplog.text
 
 
 def test_limits(tmp_path):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from slicd.commission.propose.buses import Bus
 from slicd.commission.propose.pairing import Pairing
 from slicd.commission.signals import Signal, words
-from slicd.config.encoding import detect_encoding
+from slicd.config.encoding import read_text
 from slicd.errors import InputError
 from slicd.network import base_ohms
 
@@ -58,16 +58,9 @@ def read_case(path: Path) -> Case:
             "--case needs the package powerio, which slicd's `cases` extra brings; "
             'in the source folder, run: pip install ".[cases]"'
         ) from None
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: a case has at most {MAX_BYTES // 2**20} MB")
-    if raw.startswith(b"MATLAB"):
+    text = read_text(path, MAX_BYTES, "case")
+    if text.startswith("MATLAB"):
         raise InputError(f"{path} is a .mat file; have MATPOWER's savecase write it as a .m file")
-    text = raw.decode(detect_encoding(raw), errors="replace")
     form = "matpower" if re.search(r"\.branch\s*=", text) else "psse"
     try:
         module = powerio.parse(io.BytesIO(text.encode()), format=form)

@@ -61,7 +61,8 @@ def draft_configuration(sample: Sample, source: Source | None, case: Case | None
         summary += " Data from a longer time, in which the load moves, may show more."
     if blank:
         summary += f" Fill in r, x and b of {counted(blank, 'line')} from your database."
-    text = [*_comment(f"Proposed by `slicd init`: {summary} Then run `slicd check` on it."), ""]
+    text = [*_comment(f"Proposed by `slicd init`: {summary}")]
+    text += ["# `slicd check` tests the result against the data.", ""]
     text += [*_sources(source), "", "network:"]
     text += [f"  base_mva: {flow(case.base_mva if case else 100.0)}"]
     text += [

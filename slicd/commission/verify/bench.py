@@ -8,6 +8,7 @@ import cmath
 import copy
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -117,6 +118,14 @@ class Bench:
     @cached_property
     def terminals(self) -> list[Terminal]:
         return find_terminals(find_signals(self.sample))[0]
+
+    @cached_property
+    def terminals_at(self) -> dict[str, list[Terminal]]:
+        """By the folded name of their station."""
+        found = defaultdict(list)
+        for terminal in self.terminals:
+            found[fold_name(terminal.current.station)].append(terminal)
+        return found
 
     def ends(self, line: Line) -> Ends | None:
         """None if there is too little data, or the line is out of service."""

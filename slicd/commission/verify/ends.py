@@ -195,10 +195,17 @@ def _alternatives(
     own = _folded(line.channels)
     present = fold_name(line.channels[2 + side])
     admittance = 1j * line.b_pu / line.base_ohm
-    for terminal in bench.terminals:
+    local = bench.terminals_at[_station(present)]
+    for terminal in local:
         if present in map(fold_name, terminal.current.phases):
             yield from ((v, None) for v in terminal.voltages if fold_name(v.name) not in own)
-    for terminal in _followers(bench, signals[1 - side], signals[3 - side], admittance):
+    # Only a parallel circuit can move with the far end as closely as the right one does.
+    pool = (
+        local
+        if (ends := bench.ends(line)) and ends.moved and ends.belong_together
+        else bench.terminals
+    )
+    for terminal in _followers(bench, pool, signals[1 - side], signals[3 - side], admittance):
         if fold_name(terminal.current.name) not in own:
             yield None, terminal.current
             yield from (
@@ -207,15 +214,15 @@ def _alternatives(
 
 
 def _followers(
-    bench: Bench, voltage: Series, current: Series, admittance: complex
+    bench: Bench, pool: list[Terminal], voltage: Series, current: Series, admittance: complex
 ) -> list[Terminal]:
     """The terminals whose current is most nearly what the far end of this one would carry."""
     rows = np.flatnonzero(np.isfinite(voltage) & np.isfinite(current))
     rows = rows[:: max(len(rows) // _INSTANTS, 1)]
-    if not bench.terminals or not rows.size:
+    if not pool or not rows.size:
         return []
     expected = admittance * voltage[rows] - current[rows]
-    gaps = np.array([bench.as_configured(t.current)[rows] for t in bench.terminals]) - expected
+    gaps = np.array([bench.as_configured(t.current)[rows] for t in pool]) - expected
     gaps *= np.exp(-1j * np.angle(voltage[rows]))
     known = np.isfinite(gaps)
     counts = np.maximum(known.sum(axis=1), 1)
@@ -223,7 +230,7 @@ def _followers(
     movement = np.where(known, np.abs(gaps - level[:, None]), 0).sum(axis=1) / counts
     # The database's b may be well off, so the level counts for less than the movement.
     scores = np.where(known.any(axis=1), movement + 0.1 * np.abs(level), np.inf)
-    return [bench.terminals[k] for k in np.argsort(scores)[: _SHORTLIST + 1]]
+    return [pool[k] for k in np.argsort(scores)[: _SHORTLIST + 1]]
 
 
 def _mend(bench: Bench, line: Line, change: _Change) -> None:

@@ -81,7 +81,7 @@ def _findings_text(file_name: str, findings: Sequence[Finding]) -> Iterator[str]
                 yield f"  In {where}, remove {visible(mend.key)} (line {mend.line})."
                 advice = None
                 continue
-            action = "add" if mend.line is None else f"replace what starts on line {mend.line} with"
+            action = f"replace {visible(mend.key)} on line {mend.line} with" if mend.line else "add"
             if advice != (advice := f"  In {where}, {action}:"):
                 yield advice
             yield f"    {mend.yaml}"

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from slicd.config.encoding import detect_encoding
+from slicd.config.encoding import STRAY_BYTES, detect_encoding
 from slicd.errors import InputError
 from slicd.sources.options import AngleUnit
 from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
@@ -90,7 +90,7 @@ class Record:
             self._open, self._offset = lambda: open_part(data), 0
         else:
             raise InputError("this is a COMTRADE configuration, and its .dat file is not beside it")
-        text = raw.decode(choose_encoding(raw, encoding, notify), errors="replace")
+        text = raw.decode(choose_encoding(raw, encoding, notify), STRAY_BYTES)
         lines = text.rstrip("\x1a").splitlines()
         self._cfg = cfg = _parse(lines)
         self._start_us = to_us(_start(cfg)) - _zone_us(cfg, lines)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import BinaryIO
 
-from slicd.config.encoding import LEGACY, detect_encoding
+from slicd.config.encoding import LEGACY, STRAY_BYTES, detect_encoding
 from slicd.errors import InputError
 from slicd.sources.tables.table import Notify
 
@@ -27,7 +27,7 @@ def choose_encoding(head: bytes, stated: str | None, notify: Notify) -> str:
 
 
 def read_lines(open_binary: Callable[[], BinaryIO], encoding: str) -> Iterator[str]:
-    with io.TextIOWrapper(open_binary(), encoding, errors="replace") as file:
+    with io.TextIOWrapper(open_binary(), encoding, STRAY_BYTES) as file:
         for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), 1):
             if len(line) == MAX_LINE:
                 raise InputError(f"line {number} is longer than {MAX_LINE // 2**20} MB")

@@ -95,6 +95,8 @@ def find_time_columns(
         if column not in used
     }
     found = _choose(labels, sample, mark)
+    if found.wraps_us == DAY_US // 24 and (found.dated or not options.start):
+        notify("its times hold only minutes and seconds, so the hour of the day is not known")
     if found.dated:
         cells = (
             row[found.column if found.date_column is None else found.date_column] for row in sample
@@ -107,7 +109,8 @@ def find_time_columns(
     start = options.start or _start_in_name(file_name)
     if options.start is None:
         taken = f"{start:%Y-%m-%d %H:%M:%S} UTC, from the file's name" if start else "1970-01-01"
-        notify(f"its times have no date; taken to start at {taken} (--start sets it)")
+        unit = {1e6: "seconds", 1e3: "milliseconds"}.get(found.unit_us or 0, "time")
+        notify(f"its times have no date; taken as {unit} since {taken} (--start sets it)")
     origin_us = to_us(start or _EPOCH)
     return replace(
         found, origin_us=origin_us - (origin_us % found.wraps_us if found.wraps_us else 0)
@@ -203,8 +206,12 @@ def _counted(
     stated = next((us for unit, us in _UNIT_US.items() if re.search(unit, label)), None)
     if typical > _ABSOLUTE[-1][0] and not stated:
         raise InputError(f"cannot tell the unit of the time {typical:.0f}; write Unix or ISO time")
-    if not is_named and step % 1 == 0:
+    is_steady = all(a < b for a, b in pairwise(numbers))
+    if not is_named and (step % 1 == 0 or not is_steady):
         raise InputError("found no time column; name it `Time` if the first one holds seconds")
+    # 120, 60 and 30 frames a second in milliseconds; nobody logs at such steps of seconds.
+    if not stated and round(step) in (8, 16, 17, 33, 34) and not re.search(r"\bs(ec|\b)", label):
+        stated = 1e3
     unit_us = stated or (DAY_US if 0 < step < 1e-3 and typical < 1 else 1e6)
     date_column = days[0] if days else None
     return bool(days), TimeColumns(column, unit_us, date_column=date_column, dated=bool(days))

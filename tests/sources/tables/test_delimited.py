@@ -113,6 +113,7 @@ def test_half_a_phasor_is_mentioned():
         (TABLE.splitlines()[0], "a header and no rows"),
         ("a,b,c\n1,2,3\n", "found no phasors"),
         (re.sub(r"(?m)^.*?,", "", TABLE), "found no time column"),
+        (re.sub(r"(?m)^2026.*?,", "60.01,", TABLE).replace("Timestamp", "f"), "no time column"),
         (re.sub(r"(?<=,)(-?\d+)\.", r"\1,", TABLE), "line 2: it has 15 cells and the header has 9"),
         (TABLE + plain().replace("A_V", "C_V"), "line 92 is a header with other columns"),
         (b"PK\x03\x04" + bytes(100), "save the sheet as CSV"),

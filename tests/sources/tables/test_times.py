@@ -68,6 +68,12 @@ def test_times_without_a_date_start_where_they_are_told():
     assert read(table, name="pmu_2026-03-14T13-00-00.csv").is_on_time()
 
 
+def test_elapsed_milliseconds():
+    got = read(plain(stamp=lambda m: f"{m.timestamp() % 60 * 1e3:.0f}"))
+    assert got.layout.period_s == 1 / 30
+    assert "taken as milliseconds" in got.notes
+
+
 def test_a_time_of_day_runs_past_midnight():
     shift = timedelta(hours=11, seconds=-1)
     got = read(plain(stamp=lambda m: f"{m + shift:%H:%M:%S.%f}"), start=START)
@@ -77,6 +83,7 @@ def test_a_time_of_day_runs_past_midnight():
 def test_a_spreadsheet_s_minutes_and_seconds_run_past_the_hour():
     got = read(plain(stamp=lambda m: f"{m - timedelta(seconds=1):%M:%S.%f}"[:-5]))
     assert np.abs(np.diff(got.time_us) - 1e6 / 30).max() < 1
+    assert "the hour of the day is not known" in got.notes
 
 
 def test_day_or_month_first():
