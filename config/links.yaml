@@ -33,5 +33,5 @@ network:
 mqtt:
   url: "mqtts://broker.example.net:8883"
   username: slicd
-  password_credential: mqtt-password  # from systemd's LoadCredential
+  password_credential: secret_mqtt-password  # /etc/slicd/secrets/mqtt-password, under systemd
   tls: {ca_file: ca.pem}

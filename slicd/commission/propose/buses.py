@@ -132,7 +132,7 @@ def _set_levels(bus_of: dict[Signal, Bus]) -> None:
             bus.kv = kv if abs(kv / level - 1) < 0.1 else float(f"{level:.3g}")
 
 
-def split_terminal_names(one: str, other: str) -> tuple[str, str, str]:
+def _split_terminal_names(one: str, other: str) -> tuple[str, str, str]:
     """`Sub:4:Ln:4-6` and `Sub:6:Ln:4-6` are the line `Ln:4-6` at `Sub:4` and `Sub:6`."""
     ending = _common_start([one[::-1], other[::-1]])[::-1]
     if len(_pieces(ending)) < 3 or ending in (one, other):
@@ -143,7 +143,7 @@ def split_terminal_names(one: str, other: str) -> tuple[str, str, str]:
 
 def homes(line: Pairing) -> tuple[str, str, str]:
     """The stations of a line's ends, and its own name where those hold it."""
-    return split_terminal_names(*map(_home, line.voltages, line.currents))
+    return _split_terminal_names(*map(_home, line.voltages, line.currents))
 
 
 def _name(buses: list[Bus]) -> None:
