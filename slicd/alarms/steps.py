@@ -18,7 +18,7 @@ from slicd.windows.groups import Index, Mask, Real
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
 
-_LOOK_BACK = 56  # slices
+_LOOK_BACK = 44  # slices
 _REFERENCE_POINTS = 24
 _WORTH_A_CUT = 1 / 3  # of the alarm limit
 _ROUNDS = 4

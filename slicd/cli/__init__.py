@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import io
 import sys
 
 import typer
@@ -31,6 +32,8 @@ def _root() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not take every name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="slicd")
     except SlicdError as error:

@@ -16,7 +16,9 @@ from slicd.windows.timeline import SPENT, Jump
 
 _FINE_SLICE_US = 15_000_000
 _SHORTEST_SLICE_US = 200_000
-_SLICES_WANTED = 40  # slices start short, so that a minute of data can already show its noise
+# Slices start short, so that seconds of data can already show their noise, and grow to this share
+# of what is held. A daemon's soon reach their full length, which the step test needs.
+_SHARE, _SLIDING_SHARE = 1 / 40, 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class Window:
     def _slice_length_us(self) -> int:
         longest_us = max(_FINE_SLICE_US, self._every_us // 4) if self._sliding else _FINE_SLICE_US
         held_us = sum(each.end_us - each.start_us for each in self._slices)
-        wanted_us = max(held_us / _SLICES_WANTED, _SHORTEST_SLICE_US)
+        wanted_us = max(held_us * (_SLIDING_SHARE if self._sliding else _SHARE), _SHORTEST_SLICE_US)
         doublings = math.floor(math.log2(wanted_us / longest_us))
         return int(longest_us * 2.0 ** (min(doublings, 0) if self._sliding else doublings))
 

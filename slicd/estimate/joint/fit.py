@@ -21,7 +21,7 @@ from slicd.estimate.joint.hypotheses import (
 )
 from slicd.estimate.joint.noise import Noise
 from slicd.estimate.joint.terms import Layout, Terms, linearise
-from slicd.estimate.joint.unknowns import PARAMETER, Unknowns
+from slicd.estimate.joint.unknowns import COMMON, PARAMETER, Unknowns
 from slicd.windows.groups import Complex, Groups, Real
 from slicd.windows.observe import Observations
 
@@ -30,9 +30,10 @@ _MAX_ITERATIONS = 25
 _CONVERGED = 0.02  # squared length of a step in deviations, for each thousand unknowns
 _GIVE_UP = 4.0
 _NOMINAL_SD = 0.06  # of a bus voltage about its nominal value
-# The paper's assumption, that r, x and b are off by one factor, and the odds that it holds.
-_ONE_FACTOR_SD = 0.002
-_ONE_FACTOR_LOG_ODDS = np.log(0.05)
+# Two narrower models of an island's database, and the odds of each: the paper's, in which r, x
+# and b are off by one factor, and one in which they share next to no error.
+_ONE_FACTOR_SD, _ONE_FACTOR_ODDS = 0.002, 0.05
+_RIGHT_LENGTH_SD, _RIGHT_LENGTHS_ODDS = 0.015, 0.5
 
 
 class FitError(ArithmeticError):
@@ -71,19 +72,15 @@ class _Solver:
         self._off_nominal = unknowns.first[off], np.log(start.nominal[off])
         self.terms = self._linearise()
 
-    def prior_variance(self, *, one_factor: bool = False) -> Real:
-        unknowns = self.unknowns
-        variance = unknowns.variance[np.arange(len(unknowns)), self.states]
-        if one_factor:
-            variance[(unknowns.kind == PARAMETER) & (unknowns.parent >= 0)] = _ONE_FACTOR_SD**2
-        return variance
+    def prior_variance(self) -> Real:
+        return self.unknowns.variance[np.arange(len(self.unknowns)), self.states]
 
     def learn_noise(self, *, settled: bool, trim: bool = False) -> None:
         groups, unknowns = self.groups, self.unknowns
         law = groups.law(unknowns.parameters(self.x)[0][:, :3])
         factor = np.exp(self.x[unknowns.latest[groups.channel_of]])
         self.noise.learn(self.terms, np.abs(law * factor[:, None]) ** 2, settled=settled, trim=trim)
-        self.terms = self._linearise()
+        self.move_to(self.x)
 
     def step(self, variance: Real) -> tuple[Factor, Real, float, float]:
         """The Newton step, its squared length in deviations, and the log evidence."""
@@ -109,13 +106,14 @@ class _Solver:
         return factor, step, length, -0.5 * float(cost)
 
     def converge(self, variance: Real, at_most: int = _MAX_ITERATIONS) -> Factor:
-        scale, previous, damping = max(1.0, len(self.x) / 1000), np.inf, 1.0
+        scale, best, stalled = max(1.0, len(self.x) / 1000), np.inf, 0
         for _ in range(at_most):
             factor, step, length, _ = self.step(variance)
             if length < _CONVERGED * scale:
                 return factor
-            damping = damping / 2 if length > previous else min(1.0, 1.5 * damping)
-            previous = length
+            # On flat load the valley is curved, and a full step may look worse before it is better.
+            best, stalled = min(best, length), stalled + (length > best / 2)
+            damping = 1.0 if stalled < 4 else 0.5
             self.move_to(self.x + step * min(damping, _MAX_STEP / np.abs(step).max()))
         if at_most == _MAX_ITERATIONS and not length < _GIVE_UP * scale:
             raise FitError(f"no convergence in {at_most} iterations")
@@ -123,6 +121,7 @@ class _Solver:
 
     def move_to(self, x: Real) -> None:
         self.x = x
+        del self.terms  # before its successor takes as much memory again
         self.terms = self._linearise()
 
     def reconsider(self, at_most: int = _MAX_ITERATIONS) -> Posterior:
@@ -140,23 +139,26 @@ class _Solver:
         return linearise(self.layout, self.noise.points, self.x, *self.unknowns.parameters(self.x))
 
 
-def _weigh_one_factor(solver: _Solver, posterior: Posterior) -> tuple[Real, Real]:
-    """The likelier of the two models of the database's errors, and its mean squared error."""
-    loose, tight = solver.prior_variance(), solver.prior_variance(one_factor=True)
-    factor, step, _, evidence = solver.step(tight)
-    log_odds = evidence - solver.step(loose)[3] + _ONE_FACTOR_LOG_ODDS
-    if log_odds < -7 or np.array_equal(loose, tight):
-        return posterior.x, posterior.variance
-    x = solver.x + step
-    if log_odds > 0:
-        factor = solver.converge(tight)
-        x = solver.x
-    weight = 1 / (1 + np.exp(-min(log_odds, 50)))
-    best = x if log_odds > 0 else posterior.x
-    variance = factor.inverse()[solver.unknowns.pattern.diagonal]
-    return best, weight * (variance + (x - best) ** 2) + (1 - weight) * (
-        posterior.variance + (posterior.x - best) ** 2
-    )
+def _weigh_database_models(solver: _Solver, posterior: Posterior) -> tuple[Real, Real]:
+    """The fit under the likeliest model of the database's errors, and its mean squared error."""
+    unknowns, ordinary = solver.unknowns, solver.prior_variance()
+    own = (unknowns.kind == PARAMETER) & (unknowns.parent >= 0)
+    common = (unknowns.kind == COMMON) & (solver.states == 0)
+    one_factor = np.where(own, _ONE_FACTOR_SD**2, ordinary)
+    right_lengths = np.where(common, _RIGHT_LENGTH_SD**2, ordinary)
+    evidence = solver.step(ordinary)[3]
+    models = [(0.0, ordinary, posterior.x, posterior.variance)]
+    for prior, odds in ((one_factor, _ONE_FACTOR_ODDS), (right_lengths, _RIGHT_LENGTHS_ODDS)):
+        factor, step, _, its_evidence = solver.step(prior)
+        if (log_odds := its_evidence - evidence + np.log(odds)) > -7:
+            variance = factor.inverse()[unknowns.pattern.diagonal]
+            models.append((log_odds, prior, solver.x + step, variance))
+    most, prior, best, _ = max(models, key=lambda model: model[0])
+    weights = np.exp([model[0] - most for model in models])
+    error = np.average([v + (x - best) ** 2 for _, _, x, v in models], axis=0, weights=weights)
+    if prior is not ordinary:
+        solver.converge(prior)
+    return solver.x, error
 
 
 def fit_island(
@@ -174,7 +176,7 @@ def fit_island(
     solver.learn_noise(settled=True)
     posterior = solver.reconsider()
     doubt = remaining_doubt(posterior)
-    x, variance = _weigh_one_factor(solver, posterior)
+    x, variance = _weigh_database_models(solver, posterior)
     if not (np.isfinite(x).all() and (variance > 0).all() and np.isfinite(doubt.variance).all()):
         raise FitError("the solution is not finite")
     sd = np.sqrt(variance + doubt.variance)

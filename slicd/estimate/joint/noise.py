@@ -8,11 +8,11 @@ learns apart, so that one that fits badly widens only itself.
 
 import numpy as np
 
-from slicd.estimate.forms import persistence
+from slicd.estimate.forms import mean_scatter, persistence
 from slicd.estimate.joint.terms import Points, Terms
 from slicd.estimate.priors import WALK_PER_S
 from slicd.jit import kernel
-from slicd.windows.groups import Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import BALANCE, PAIR, Complex, Groups, Index, Mask, Real
 from slicd.windows.observe import Observations
 
 _FLOOR = 1e-6**2  # relative variance of a point, however long it is averaged: no line is a pure pi
@@ -21,6 +21,7 @@ _MIN_FRAME_DOF = 8
 # Movement within slices counts as this many points for each slice. Its noise is not averaged
 # down, so at full weight any error in the noise would pass for a slope.
 _WITHIN_WORTH = 0.25
+_SHARE_ERROR = 0.7  # of a channel's noise variance
 _UNSEEN_HEATING = 1.5
 _WALK_RANGE = WALK_PER_S / 6, WALK_PER_S * 100
 # A residual this large, relative to the signal, is more than instruments wander by.
@@ -132,6 +133,13 @@ class Noise:
         swell = 0.5 + 0.5 * (np.abs(seen.means) ** 2 + 1e-12) / (self.power[:, None] + 1e-12)
         self._shape = swell / np.maximum(seen.frames, 1)[groups.group_of]
 
+        total = seen.frames.sum(axis=1)[:, None, None]
+        self._scatter = [
+            (block, mean_scatter(block, seen.means, seen.frames)[:, 0] * total[block.groups])
+            for block in groups.blocks
+            if block.kind != PAIR
+        ]
+
         used = seen.frames > 0
         self._frame_dof = np.maximum(seen.frames - 1, 0).sum(axis=1)
         worth = np.minimum(self._frame_dof, _WITHIN_WORTH * used.sum(axis=1))
@@ -176,7 +184,27 @@ class Noise:
             self._judge(gain, plain / np.maximum(count, 1), slow, fast, correlation)
             self._learn_walk(terms)
         fast = np.where(points.weight[:, slices : slices + 1] > 0, fast, slow)
-        self._assign(self._shared(gain, target), self._shared(gain, fast))
+        long = self._shared(gain, target)
+        self._assign(
+            long * self._false_information(long)[groups.group_of], self._shared(gain, fast)
+        )
+
+    def _false_information(self, noise: Real) -> Real:
+        """[group]: how much to widen the noise so that it cannot pass for a change of load.
+
+        Total least squares is unbiased only if each channel's share of the noise is right. That
+        matters once the load moves little more than the noise, and more so the more points.
+        """
+        widening = np.ones(len(self._groups))
+        for block, scatter in self._scatter:
+            first = int(block.kind == BALANCE)  # its voltage is only a reference
+            sd = np.sqrt(noise + self._floor[:, 0])[block.members[:, first:]]
+            signal = np.linalg.eigvalsh(scatter[:, first:, first:] / (sd[..., None] * sd[:, None]))
+            count = np.count_nonzero(self._frames[block.groups], axis=1)
+            # The weakest direction outside the law's own, against noise of 1 a point.
+            ratio = np.maximum(signal[:, block.rows] / np.maximum(count, 1), 1)
+            widening[block.groups] += _SHARE_ERROR**2 * count / ratio
+        return widening
 
     def _shared(self, gain: Real, target: Real) -> Real:
         noise = self._split.copy()

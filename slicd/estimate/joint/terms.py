@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicd.jit import kernel
+from slicd.jit import inlined, kernel, stack_array
 from slicd.windows.groups import BALANCE, LINE, Complex, Index, Real
 
 _WALK_LIMIT = 0.3  # the deviation of d itself, which bounds the walk over a long recording
@@ -52,53 +52,107 @@ class Terms(NamedTuple):
     heating_axis: Complex  # [line, slice]: the direction in which d moves the first row
 
 
+@inlined
+def _power(x: complex) -> float:
+    return x.real * x.real + x.imag * x.imag
+
+
+@inlined
+def _put(jacobian: Real, column: int, at: int, value: complex) -> None:
+    row, place = np.uint64(column), np.uint64(at)
+    jacobian[row, place], jacobian[row, np.uint64(at + 1)] = value.real, value.imag
+
+
+@inlined
+def _put_pair(jacobian: Real, column: int, at: int, first: complex, second: complex) -> None:
+    _put(jacobian, column, at, first)
+    _put(jacobian, column, at + 2, second)
+
+
 @kernel
-def _point(
-    kind: int, m: Complex, variance: Real, weight: float, factor: Complex, line: Real,
-    slope: Real, heating: float, law: Complex, rows: Complex, residual: Complex,
+def _factors(g: int, layout: Layout, x: Real, chosen: Index) -> tuple[Index, Complex, Index]:
+    """Each chosen point's span between steps; and [span, member], its factor and its column."""
+    first, size = layout.span_start[g], layout.start[g + 1] - layout.start[g]
+    count, used = layout.span_start[g + 1] - first, layout.used[layout.used_start[g] :]
+    column = layout.slot[layout.slot_start[first] : layout.slot_start[first + count]]
+    factor = np.empty(count * size, np.complex128)
+    for i in range(len(factor)):
+        value = complex(x[used[column[i]]], x[used[column[i] + 1]])
+        is_shunt = layout.kind[g] == BALANCE and i % size == 0  # an admittance, not a log
+        factor[i] = value if is_shunt else np.exp(value)
+    span = np.searchsorted(layout.span_end[first : first + count], chosen, "right")
+    return span, factor.reshape(count, size), column.reshape(count, size)
+
+
+@kernel
+def _bus_rows(
+    kind: int, m: Complex, variance: Real, weight: Real, chosen: Index, span: Index,
+    factor: Complex, column: Index, jacobian: Real, residual: Complex,
 ) -> None:  # fmt: skip
-    """Fills whitened `rows` [column, row]: each member's log factor, r, x, b, g, d, and e."""
-    size = len(m)
-    z, y = complex(line[0] * (1 + heating), line[1]), complex(line[3], line[2])
-    if kind == LINE:
+    """A pair's or a balance's whitened rows, as [column, 2 x point]; the residual comes last."""
+    sign = 1.0 if kind == BALANCE else -1.0  # of all members but the first
+    for n in range(len(chosen)):
+        k, s, e, spread = np.uint64(chosen[n]), np.uint64(span[n]), 0j, 0.0
+        for i in range(len(m)):
+            e += (sign if i else 1.0) * factor[s, i] * m[i, k]
+            spread += variance[i, k] * _power(factor[s, i])
+        residual[k, 0], pull, scale = e, e * (1 / spread), np.sqrt(2 * weight[k] / spread)
+        for i in range(len(m)):
+            a = (sign if i else 1.0) * factor[s, i]
+            clean = scale * (m[i, k] - variance[i, k] * a.conjugate() * pull)
+            slope = clean if kind == BALANCE and i == 0 else a * clean
+            _put(jacobian, column[s, i], 2 * n, slope)
+            _put(jacobian, column[s, i] + 1, 2 * n, 1j * slope)
+        _put(jacobian, len(jacobian) - 1, 2 * n, scale * e)
+
+
+@kernel
+def _line_rows(
+    line: Real, slope: Real, heating: Real, m: Complex, variance: Real, weight: Real,
+    chosen: Index, span: Index, factor: Complex, column: Index, jacobian: Real, residual: Complex,
+) -> None:  # fmt: skip
+    """A line's whitened rows, as [column, 4 x point]: r, x, b and g, the factors, d, and e."""
+    y, last = complex(line[3], line[2]), len(jacobian) - 1
+    drop, total = stack_array(4, 0j), stack_array(4, 0j)  # the two rows' coefficients
+    for n in range(len(chosen)):
+        k, s = np.uint64(chosen[n]), np.uint64(span[n])
+        z = complex(line[0] * (1 + (heating[k] if k < len(heating) else 0.0)), line[1])
         w = 1 + 0.25 * z * y
-        law[0, 0], law[1, 0], law[2, 0], law[3, 0] = w, -w, -0.5 * z, 0.5 * z
-        law[0, 1], law[1, 1], law[2, 1], law[3, 1] = -0.5 * y, -0.5 * y, 1, 1
-    else:
-        for i in range(size):
-            law[i, 0], law[i, 1] = 1 if kind == BALANCE or i == 0 else -1, 0
-    e0, e1, c00, c10, c11 = 0j, 0j, 0.0, 0j, 0.0 if kind == LINE else 1.0
-    for i in range(size):
-        a0, a1 = law[i, 0] * factor[i], law[i, 1] * factor[i]
-        e0, e1 = e0 + a0 * m[i], e1 + a1 * m[i]
-        c00 += variance[i] * (a0.real**2 + a0.imag**2)
-        c11 += variance[i] * (a1.real**2 + a1.imag**2)
-        c10 += variance[i] * a1 * a0.conjugate()
-    residual[0], residual[1] = e0, e1
-    lean = c10 * (1 / c00)
-    rest = max(c11 - (lean * c10.conjugate()).real, 1e-9 * c11)
-    u1 = (e1 - lean * e0) * (1 / rest)
-    u0 = e0 * (1 / c00) - lean.conjugate() * u1
-    drop, level, through = 0j, 0j, 0j
-    for i in range(size):
-        pull = (law[i, 0] * factor[i]).conjugate() * u0 + (law[i, 1] * factor[i]).conjugate() * u1
-        clean = m[i] - variance[i] * pull
-        true = clean if kind == BALANCE and i == 0 else factor[i] * clean  # a shunt is no log
-        rows[i, 0], rows[i, 1] = law[i, 0] * true, law[i, 1] * true
-        if i < 2:
-            drop, level = drop + (1 - 2 * i) * true, level + true
-        elif i < 4:
-            through += (2.5 - i) * true
-    by_z, by_y = 0.25 * y * drop - through, 0.25 * z * drop
-    rows[size, 0], rows[size, 1] = by_z * slope[0], 0
-    rows[size + 1, 0], rows[size + 1, 1] = 1j * by_z * slope[1], 0
-    rows[size + 2, 0], rows[size + 2, 1] = 1j * by_y * slope[2], -0.5j * level * slope[2]
-    rows[size + 3, 0], rows[size + 3, 1] = by_y * slope[3], -0.5 * level * slope[3]
-    rows[size + 4, 0], rows[size + 4, 1] = by_z * line[0], 0
-    rows[size + 5, 0], rows[size + 5, 1] = e0, e1
-    scale0, scale1 = np.sqrt(2 * weight / c00), np.sqrt(2 * weight / rest)
-    for i in range(size + 6):
-        rows[i, 0], rows[i, 1] = rows[i, 0] * scale0, (rows[i, 1] - lean * rows[i, 0]) * scale1
+        drop[0], drop[1], drop[2], drop[3] = w, -w, -0.5 * z, 0.5 * z
+        total[0], total[1], total[2], total[3] = -0.5 * y, -0.5 * y, 1, 1
+        e0, e1, c00, c10, c11 = 0j, 0j, 0.0, 0j, 0.0
+        for i in range(4):
+            true, spread = factor[s, i] * m[i, k], variance[i, k] * _power(factor[s, i])
+            e0, e1 = e0 + drop[i] * true, e1 + total[i] * true
+            c00, c11 = c00 + spread * _power(drop[i]), c11 + spread * _power(total[i])
+            c10 += spread * total[i] * drop[i].conjugate()
+        residual[k, 0], residual[k, 1] = e0, e1
+        # The second row, less this multiple of the first, is independent of the first.
+        lean = c10 * (1 / c00)
+        rest = max(c11 - (lean * c10.conjugate()).real, 1e-9 * c11)
+        scale0, scale1 = np.sqrt(2 * weight[k] / c00), np.sqrt(2 * weight[k] / rest)
+        u1 = (e1 - lean * e0) * (1 / rest)
+        u0 = e0 * (1 / c00) - lean.conjugate() * u1
+
+        by_z, by_y0, by_y1 = 0j, 0j, 0j
+        for i in range(4):
+            pull = drop[i].conjugate() * u0 + total[i].conjugate() * u1
+            clean = factor[s, i] * m[i, k] - variance[i, k] * _power(factor[s, i]) * pull
+            row0, row1 = scale0 * drop[i] * clean, scale1 * (total[i] - lean * drop[i]) * clean
+            _put_pair(jacobian, column[s, i], 4 * n, row0, row1)
+            _put_pair(jacobian, column[s, i] + 1, 4 * n, 1j * row0, 1j * row1)
+            signed = -clean if i % 2 else clean
+            by_z += 0.25 * y * signed if i < 2 else -0.5 * signed
+            if i < 2:
+                by_y0, by_y1 = by_y0 + 0.25 * z * signed, by_y1 - 0.5 * clean
+        z0, z1 = scale0 * by_z, -scale1 * lean * by_z
+        y0, y1 = scale0 * by_y0, scale1 * (by_y1 - lean * by_y0)
+        _put_pair(jacobian, 0, 4 * n, slope[0] * z0, slope[0] * z1)
+        _put_pair(jacobian, 1, 4 * n, 1j * slope[1] * z0, 1j * slope[1] * z1)
+        _put_pair(jacobian, 2, 4 * n, 1j * slope[2] * y0, 1j * slope[2] * y1)
+        _put_pair(jacobian, 3, 4 * n, slope[3] * y0, slope[3] * y1)
+        _put_pair(jacobian, last - 1, 4 * n, line[0] * z0, line[0] * z1)
+        _put_pair(jacobian, last, 4 * n, scale0 * e0, scale1 * (e1 - lean * e0))
 
 
 @kernel
@@ -145,52 +199,6 @@ def _walk(stiffness: Real, seen: Real, share: Real, right: Real) -> tuple[Real, 
 
 
 @kernel
-def _jacobian(
-    g: int, layout: Layout, points: Points, x: Real, line: Real, slope: Real, chosen: Index,
-    terms: Terms, jacobian: Real,
-) -> None:  # fmt: skip
-    """Real [column, 4 x point]: the group's unknowns, then d, then the residual."""
-    kind, first, size = layout.kind[g], layout.start[g], layout.start[g + 1] - layout.start[g]
-    used = layout.used[layout.used_start[g] : layout.used_start[g + 1]]
-    m, factor, variance = (
-        np.empty(size, np.complex128),
-        np.empty(size, np.complex128),
-        np.empty(size),
-    )
-    law, rows = np.empty((size, 2), np.complex128), np.empty((size + 6, 2), np.complex128)
-    depth, slices = 2 if kind == LINE else 1, len(points.time_s)
-    span, fresh = layout.span_start[g], True
-    for n in range(len(chosen)):
-        k = chosen[n]
-        while k >= layout.span_end[span]:
-            span, fresh = span + 1, True
-        slot = layout.slot_start[span]
-        for i in range(size):
-            m[i], variance[i] = points.values[first + i, k], points.variance[first + i, k]
-            if fresh:
-                at = layout.slot[slot + i]
-                factor[i] = complex(x[used[at]], x[used[at + 1]])
-                factor[i] = factor[i] if kind == BALANCE and i == 0 else np.exp(factor[i])
-        fresh = False
-        heating = terms.heating[g, k] if kind == LINE and k < slices else 0.0
-        _point(
-            kind, m, variance, points.weight[g, k], factor, line, slope, heating, law, rows,
-            terms.residual[g, k],
-        )  # fmt: skip
-        for row in range(depth):
-            at = 2 * (depth * n + row)
-            for i in range(size):
-                column, value = layout.slot[slot + i], rows[i, row]
-                jacobian[column, at], jacobian[column, at + 1] = value.real, value.imag
-                jacobian[column + 1, at], jacobian[column + 1, at + 1] = -value.imag, value.real
-            for i in range(0 if kind == LINE else 5, 6):
-                column, value = i if i < 4 else len(used) + i - 4, rows[size + i, row]
-                jacobian[column, at], jacobian[column, at + 1] = value.real, value.imag
-        if kind == LINE and k < slices:
-            terms.heating_axis[g, k] = rows[size + 4, 0]
-
-
-@kernel
 def _coupling(jacobian: Real, count: int) -> Real:
     """[slice, column]: the product of each column with that slice's own d."""
     width = len(jacobian)
@@ -203,12 +211,20 @@ def _coupling(jacobian: Real, count: int) -> Real:
 
 
 @kernel
-def _dot(a: Real, b: Real) -> float:
-    s0 = s1 = 0.0
-    for i in range(0, len(a), 2):
-        s0 += a[i] * b[i]
-        s1 += a[i + 1] * b[i + 1]
-    return s0 + s1
+def _add_products(jacobian: Real, used: Index, block: Real, gradient: Real) -> None:
+    at = 0
+    for i in range(len(used)):
+        for j in range(i + 2):
+            other = j if j <= i else len(jacobian) - 1
+            even = odd = 0.0
+            for half in range(jacobian.shape[1] // 2):
+                even += jacobian[i, 2 * half] * jacobian[other, 2 * half]
+                odd += jacobian[i, 2 * half + 1] * jacobian[other, 2 * half + 1]
+            if j <= i:
+                block[at + j] = even + odd
+            else:
+                gradient[used[i]] += even + odd
+        at += i + 1
 
 
 @kernel
@@ -216,42 +232,47 @@ def _linearise(
     layout: Layout, points: Points, x: Real, parameters: Real, slopes: Real, terms: Terms
 ) -> None:
     for g in range(len(layout.kind)):
-        chosen = np.flatnonzero(points.weight[g])
+        weight, first, end = points.weight[g], layout.start[g], layout.start[g + 1]
+        chosen = np.flatnonzero(weight)
         if not len(chosen):
             continue
-        is_line = layout.kind[g] == LINE
         used = layout.used[layout.used_start[g] : layout.used_start[g + 1]]
-        width, own = len(used), g if is_line else 0
-        jacobian = np.zeros((width + 2, (4 if is_line else 2) * len(chosen)))
-        _jacobian(g, layout, points, x, parameters[own], slopes[own], chosen, terms, jacobian)
+        block, width = terms.blocks[layout.block_start[g] :], len(used)
+        span, factor, column = _factors(g, layout, x, chosen)
+        m, variance = points.values[first:end], points.variance[first:end]
+        data = m, variance, weight, chosen, span, factor, column
+        if layout.kind[g] != LINE:
+            jacobian = np.zeros((width + 1, 2 * len(chosen)))
+            _bus_rows(layout.kind[g], *data, jacobian, terms.residual[g])
+            _add_products(jacobian, used, block, terms.gradient)
+            continue
 
-        count = np.searchsorted(chosen, len(points.time_s)) if is_line else 0
-        coupling = through_walk = np.zeros((0, width + 2))
-        if count:
-            stiffness, share = np.zeros(count), np.empty(count)
-            for n in range(count):
-                share[n] = points.share[g, chosen[n]]
-                if n + 1 < count:
-                    elapsed_s = points.time_s[chosen[n + 1]] - points.time_s[chosen[n]]
-                    stiffness[n] = 1 / (points.walk[g] * max(elapsed_s, 1e-3))
-            coupling = _coupling(jacobian, count)
-            seen = coupling[:, width].copy()
-            solved, terms.heating_dof[g] = _walk(stiffness, seen, share, coupling)
-            for n in range(count):
-                terms.heating[g, chosen[n]] = -solved[n, width + 1]
-            _jacobian(g, layout, points, x, parameters[g], slopes[g], chosen, terms, jacobian)
-            coupling = _coupling(jacobian, count)
-            through_walk = _walk(stiffness, seen, share, coupling)[0]
-
-        at = layout.block_start[g]
-        for i in range(width):
-            terms.gradient[used[i]] += _dot(jacobian[i], jacobian[width + 1])
-            for j in range(i + 1):
-                total = _dot(jacobian[i], jacobian[j])
-                for n in range(count):
-                    total -= coupling[n, i] * through_walk[n, j]
-                terms.blocks[at] = total
-                at += 1
+        count = np.searchsorted(chosen, len(points.time_s))
+        stiffness, share = np.zeros(count), np.empty(count)
+        for n in range(count):
+            share[n] = points.share[g, chosen[n]]
+            if n + 1 < count:
+                elapsed_s = points.time_s[chosen[n + 1]] - points.time_s[chosen[n]]
+                stiffness[n] = 1 / (points.walk[g] * max(elapsed_s, 1e-3))
+        jacobian, heating = np.zeros((width + 2, 4 * len(chosen))), terms.heating[g]
+        # Once to find the heating, and again to take the derivatives there.
+        _line_rows(parameters[g], slopes[g], heating, *data, jacobian, terms.residual[g])
+        coupling = _coupling(jacobian[width:], count)
+        seen = coupling[:, 0].copy()
+        solved, terms.heating_dof[g] = _walk(stiffness, seen, share, coupling)
+        for n in range(count):
+            heating[chosen[n]] = -solved[n, 1]
+            axis = complex(jacobian[width, 4 * n], jacobian[width, 4 * n + 1])
+            terms.heating_axis[g, chosen[n]] = axis
+        _line_rows(parameters[g], slopes[g], heating, *data, jacobian, terms.residual[g])
+        _add_products(jacobian, used, block, terms.gradient)
+        coupling = _coupling(jacobian, count)
+        through_walk = _walk(stiffness, seen, share, coupling)[0]
+        for n in range(count):
+            for i in range(width):
+                at, left = np.uint64(i * (i + 1) // 2), coupling[n, i]
+                for j in range(np.uint64(i + 1)):
+                    block[at + j] -= left * through_walk[n, j]
 
 
 def linearise(layout: Layout, points: Points, x: Real, parameters: Real, slopes: Real) -> Terms:
