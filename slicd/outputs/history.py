@@ -21,7 +21,7 @@ MAX_BYTES = 256 * 2**20
 
 TABLES = (
     "CREATE TABLE rosters (id INTEGER PRIMARY KEY, lines TEXT NOT NULL, channels TEXT NOT NULL)",
-    "CREATE TABLE history (id INTEGER PRIMARY KEY, time_us INTEGER NOT NULL,"
+    "CREATE TABLE history (id INTEGER NOT NULL, time_us INTEGER NOT NULL,"
     " roster INTEGER NOT NULL, lines BLOB NOT NULL, channels BLOB NOT NULL)",
 )
 
@@ -50,11 +50,16 @@ def append(db: sqlite3.Connection, snapshot: Snapshot) -> None:
     number = known[0] if known else _insert_roster(db, roster)
     lines = b"".join(_pack("lines", line) for line in snapshot.lines.values())
     channels = b"".join(_pack("channels", channel) for channel in snapshot.channels.values())
+    (entry,) = db.execute("SELECT 1 + coalesce(max(id), 0) FROM history").fetchone()
+    # It takes the place of one that went. Appending would leave a trail of half-empty pages.
+    place = _thin(db, entry, len(lines) + len(channels))
     db.execute(
-        "INSERT INTO history (time_us, roster, lines, channels) VALUES (?, ?, ?, ?)",
-        (snapshot.time_us, number, lines, channels),
+        "INSERT INTO history (rowid, id, time_us, roster, lines, channels)"
+        " VALUES (?, ?, ?, ?, ?, ?)",
+        (place, entry, snapshot.time_us, number, lines, channels),
     )
-    _thin(db)
+    if place is not None:
+        db.execute("DELETE FROM rosters WHERE id NOT IN (SELECT roster FROM history)")
 
 
 def names(db: sqlite3.Connection, group: Group) -> list[str]:
@@ -103,19 +108,18 @@ def _estimates(numbers: Sequence[float]) -> Iterator[Estimate]:
         yield Estimate(value, None if math.isnan(sd) else sd)
 
 
-def _thin(db: sqlite3.Connection) -> None:
-    # Ages are counted in entries and not in time, which can jump.
+def _thin(db: sqlite3.Connection, entry: int, size: int) -> int | None:
+    """Makes room for a new entry. Returns the rowid of one that went, if any did."""
     sizes = dict(db.execute("SELECT id, length(lines) + length(channels) FROM history ORDER BY id"))
-    query = (
-        "SELECT total(length(CAST(lines AS BLOB)) + length(CAST(channels AS BLOB))) FROM rosters"
-    )
-    room = MAX_BYTES - db.execute(query).fetchone()[0]
-    count = len(sizes)
+    sizes[entry] = size
+    rosters = "SELECT total(length(CAST(lines || channels AS BLOB))) FROM rosters"
+    room, place = MAX_BYTES - db.execute(rosters).fetchone()[0], None
     while len(sizes) > 2 and (len(sizes) > MAX_ENTRIES or sum(sizes.values()) > room):
+        # Ages are counted in entries and not in time, which can jump.
         ids = list(sizes)
         neighbours = zip(ids, ids[1:], ids[2:], strict=False)
-        _, least_missed, _ = min(neighbours, key=lambda n: (n[2] - n[0]) / (ids[-1] - n[1]))
-        db.execute("DELETE FROM history WHERE id = ?", (least_missed,))
+        _, least_missed, _ = min(neighbours, key=lambda n: (n[2] - n[0]) / (entry - n[1]))
+        (place,) = db.execute("SELECT rowid FROM history WHERE id = ?", (least_missed,)).fetchone()
+        db.execute("DELETE FROM history WHERE rowid = ?", (place,))
         del sizes[least_missed]
-    if len(sizes) < count:
-        db.execute("DELETE FROM rosters WHERE id NOT IN (SELECT roster FROM history)")
+    return place

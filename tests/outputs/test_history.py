@@ -50,6 +50,15 @@ def test_old_entries_grow_sparse_and_the_first_stays(db, monkeypatch):
     assert all(newer - older <= 1 + 0.25 * (3000 - newer) for older, newer in pairwise(kept))
 
 
+def test_a_full_history_stops_growing(db, monkeypatch):
+    monkeypatch.setattr(history, "MAX_ENTRIES", 200)
+    channels, pages = [f"S{n}/V" for n in range(50)], []
+    for minute in range(1000):
+        history.append(db, snapshot(minute, channels=channels))
+        pages += db.execute("PRAGMA page_count").fetchone()
+    assert pages[-1] == pages[200]
+
+
 def test_the_size_is_bounded_for_30000_names(db, monkeypatch):
     monkeypatch.setattr(history, "MAX_BYTES", 3_000_000)
     lines, channels = [f"L{n}" for n in range(6000)], [f"S{n}/V" for n in range(24_000)]
