@@ -111,7 +111,10 @@ class _Relay(logging.Handler):
 
 def _stderr_is_journal() -> bool:
     # The variable is inherited, so it counts only if it names the stream that we write to.
-    stream = os.fstat(2)
+    try:
+        stream = os.fstat(2)
+    except OSError:  # started with standard error closed
+        return False
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 

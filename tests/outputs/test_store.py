@@ -1,6 +1,8 @@
 import random
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing, suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -130,3 +132,20 @@ def test_a_byte_changed_anywhere_gives_the_true_records_or_none(store):
             store.history("lines", "A-B")
         with suppress(InputError):  # the format's number grew
             assert store.load().records in (RECORDS, {})
+
+
+KILLED_WRITER = """
+import os, pathlib, sys, types
+from slicd.outputs.store import Store, Undelivered
+def items():
+    yield from ((f"slice/{n}", bytes(1_000_000)) for n in range(5))  # more than SQLite caches
+    os.kill(os.getpid(), 9)
+changes = types.SimpleNamespace(put=types.SimpleNamespace(items=items), keep=set())
+Store(pathlib.Path(sys.argv[1])).save(Undelivered(), lambda _: changes)
+"""
+
+
+def test_a_kill_in_the_middle_of_a_write_changes_nothing(store):
+    subprocess.run([sys.executable, "-c", KILLED_WRITER, store.path.parent])
+    assert store.path.stat().st_size > 1_000_000
+    assert store.load() == (RECORDS, UNDELIVERED)
