@@ -24,7 +24,7 @@ _PENALTY = {"transformer": 0, "station": 2, "voltage": 10, "current": 14, "line"
 _LINE_CAUSES = ((X,), (B,), (R,), (R, X), (B, G), (G,))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Cause:
     family: Family
     names: tuple[str, ...]  # channels, or one line
@@ -69,14 +69,11 @@ class Causes:
         columns = np.concatenate([groups.group_of, np.repeat(np.arange(groups.line_count), 4)])
         acting = np.concatenate([groups.in_law, np.ones(4 * groups.line_count)])
         within = sparse.csr_array((acting, (rows, columns)), shape=(self.width, len(groups)))
-        touches = sparse.coo_array(self.action[::2] @ within)
+        self.touches = self.action[::2] @ within  # [cause, group]
         # A change to all of a group's channels alike leaves its law as true as it was.
-        law_size = np.bincount(groups.group_of, groups.in_law)
-        seen = (touches.data > 0) & (touches.data < law_size[touches.col])
-        places = touches.row[seen], touches.col[seen]
-        self.touches = sparse.csr_array(
-            (np.ones(seen.sum()), places), touches.shape
-        )  # [cause, group]
+        moved, law_size = self.touches.data, np.bincount(groups.group_of, groups.in_law)
+        moved[:] = (moved > 0) & (moved < law_size[self.touches.indices])
+        self.touches.eliminate_zeros()
         # What only a balance sees could as well be a current that nobody listed.
         self.balance_only = self.touches @ (groups.kind != BALANCE).astype(float) == 0
         self.channel_limit = np.array([self._channel_limit(name) for name in names])

@@ -5,6 +5,7 @@ from slicd.alarms.causes import Cause, Causes, G, R
 from slicd.alarms.drift import Drift, DriftTracker
 from slicd.alarms.ledger import Condition, Ledger
 from slicd.result import Alarm, AlarmKind
+from slicd.text import listed
 
 CHECK = "change"
 _PARAMETERS = ("resistance", "reactance", "charging")
@@ -36,7 +37,7 @@ def _describe(causes: Causes, cause: Cause) -> str:
     if cause.family == "station":
         return f"the clock of {station}"
     if cause.family == "transformer":
-        return wording.listed(cause.names)
+        return listed(cause.names)
     return f"all the {cause.family} channels of {station}"
 
 
@@ -60,7 +61,7 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
             )
             if part != G and abs(size) > 3 * (each.sd if part == R else 0)
         }
-        amounts = wording.listed([moved[part] for part in sorted(moved)] or ["its parameters"])
+        amounts = listed([moved[part] for part in sorted(moved)] or ["its parameters"])
         what = f"Line {subjects[0]} has changed {amounts}, against the baseline."
         check = (
             "Check for a switched series capacitor or line reactor, a new tap, work on the line, "
@@ -72,13 +73,13 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
     else:
         verb = "reads" if len(cause.names) == 1 else "read"
         amount = wording.reading(change)
-        what = f"{wording.listed(cause.names)} now {verb} {amount} against the baseline."
+        what = f"{listed(cause.names)} now {verb} {amount} against the baseline."
         check = wording.what_to_check(causes.groups.network.channels[cause.names[0]], change)
     own = 1 if kind != "drift" else len(cause.names)
     instead = [*subjects[own:], *dict.fromkeys(_describe(causes, other) for other in others)]
     if causes.balance_only[causes.index[cause]]:
         instead.append("a current that is not listed at its bus")
-    doubt = f" The data cannot rule out {wording.listed(instead, 'or')} instead." if instead else ""
+    doubt = f" The data cannot rule out {listed(instead, 'or')} instead." if instead else ""
     size = causes.excess(cause, change)
     return Condition(
         kind, subjects, f"{what} {when}{doubt} {check}", size, max(drift.steps_us, default=None)

@@ -9,6 +9,7 @@ from slicd.alarms.ledger import Condition, Ledger
 from slicd.estimate.joint.verdict import Verdict
 from slicd.network import Channel, Network
 from slicd.result import Alarm, ChannelResult
+from slicd.text import listed
 
 CHECK = "class"
 _CLEARLY = 3.5  # deviations beyond the limit
@@ -32,9 +33,9 @@ def _out_of_class(
 ) -> Condition:
     value = complex(value.real, math.remainder(value.imag, math.tau))
     accuracy = channel.accuracy
-    doubt = f" The data cannot rule out {wording.listed(rivals, 'or')} instead." if rivals else ""
+    doubt = f" The data cannot rule out {listed(rivals, 'or')} instead." if rivals else ""
     message = (
-        f"{wording.listed(names)} {'reads' if len(names) == 1 else 'read'} "
+        f"{listed(names)} {'reads' if len(names) == 1 else 'read'} "
         f"{wording.reading(value, sd)} over the data in the window, beyond class {accuracy.name} "
         f"({accuracy.ratio_percent:g} %, {accuracy.angle_minutes:.3g} minutes).{doubt} "
         f"{wording.what_to_check(channel, value)}"
@@ -57,7 +58,7 @@ def review_classes(
     moved_stations = {network.channels[name].station for name in excused}
     for station, clock in verdict.clocks.items():
         if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
-            others = wording.listed(clock.rivals, "or") if clock.rivals else ""
+            others = listed(clock.rivals, "or") if clock.rivals else ""
             message = (
                 f"All the channels of {station} are {wording.skew(clock.value.imag)}, over the "
                 f"data in the window.{others and f' The data cannot rule out {others} instead.'} "

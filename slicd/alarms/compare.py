@@ -29,18 +29,16 @@ class Comparison:
     parts: list[tuple[Block, Index, Real, Real]]
 
     def equations(self, without: Mask) -> tuple[sparse.csr_array, Real]:
-        """By cause, leaving out these groups."""
+        """The gram matrix of elementary changes and each cause's pull, without these groups."""
         width, action = self.causes.width, self.causes.action
-        rows, columns, values, pull = [], [], [], np.zeros(width)
-        for block, index, gram, own_pull in self.parts:
+        matrix, pull = sparse.csr_array((width, width)), np.zeros(width)
+        for block, every_index, gram, own_pull in self.parts:
             keep = ~without[block.groups]
-            rows.append(np.repeat(index[keep], index.shape[1], axis=1).ravel())
-            columns.append(np.tile(index[keep], index.shape[1]).ravel())
-            values.append(gram[keep].ravel())
-            pull += np.bincount(index[keep].ravel(), own_pull[keep].ravel(), width)
-        places = np.concatenate(rows), np.concatenate(columns)
-        matrix = sparse.csr_array((np.concatenate(values), places), shape=(width, width))
-        return sparse.csr_array(action @ matrix @ action.T), action @ pull
+            index, size = every_index[keep], every_index.shape[1]
+            places = np.repeat(index, size, axis=1).ravel(), np.tile(index, size).ravel()
+            matrix = matrix + sparse.csr_array((gram[keep].ravel(), places), shape=(width, width))
+            pull += np.bincount(index.ravel(), own_pull[keep].ravel(), width)
+        return matrix, action @ pull
 
 
 def _signatures(causes: Causes, block: Block, law: Complex) -> tuple[Index, Complex]:
@@ -50,7 +48,7 @@ def _signatures(causes: Causes, block: Block, law: Complex) -> tuple[Index, Comp
     index = 2 * groups.channel_of[block.members]
     signatures, indices = [own, 1j * own], [index, index + 1]
     if block.kind == LINE:
-        signatures.append(causes.line_signatures)
+        signatures.append(causes.line_signatures[block.groups])
         indices.append(causes.line_at + 4 * block.groups[:, None] + np.arange(4))
     return np.hstack(indices), np.concatenate(signatures, axis=2)
 

@@ -218,7 +218,7 @@ class DriftTracker:
         start_us, end_us = np.array([(each.start_us, each.end_us) for each in slices]).T
         period_us = np.median(start_us[1:] - end_us[:-1]) if len(slices) > 1 else 0
         fresh_us = np.maximum(end_us + period_us - np.maximum(start_us, self.examined_us), 0)
-        for k in np.flatnonzero(end_us >= self.examined_us):
+        for k in np.flatnonzero(end_us >= self.examined_us).tolist():
             self.good_s = self.good_s + (slices[k].frames > 0) * fresh_us[k] / 1e6
         seen = evidence.seen
         frames = seen.frames * (seen.start_us >= self.learn_from_us)

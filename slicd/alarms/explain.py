@@ -113,10 +113,12 @@ class Explanation:
     def _solve(self) -> None:
         causes, groups = self._causes, self._causes.groups
         self._gram, self._pull = self._comparison.equations(self.set_aside)
-        main, beside = self._gram.diagonal(), self._gram.diagonal(1)
-        self._sizes, self._sd, self._gain = _solve_each(
-            main[::2], beside[::2], main[1::2], self._pull
+        first, second = causes.action[::2], causes.action[1::2]
+        a, b, c = (
+            (u @ self._gram * v).sum(axis=1)
+            for u, v in ((first, first), (first, second), (second, second))
         )
+        self._sizes, self._sd, self._gain = _solve_each(a, b, c, self._pull)
         # Pairs alone cannot tell a VT from a split bus.
         usable = self._comparison.tested & ~self.set_aside
         lines, balances = (
@@ -155,7 +157,8 @@ class Explanation:
 
     def _explain_cluster(self, members: Index, cluster: int) -> None:
         columns = _columns(members.tolist())
-        whole = _Equations(self._gram[columns][:, columns].toarray(), self._pull[columns])
+        action = self._causes.action[columns]
+        whole = _Equations((action @ self._gram @ action.T).toarray(), self._pull[columns])
         causes = [self._causes.all[h] for h in members]
         is_corona = np.array([cause.family == "corona" for cause in causes])
 

@@ -8,6 +8,7 @@ import numpy as np
 from slicd.alarms import wording
 from slicd.alarms.ledger import Condition, Ledger
 from slicd.result import Alarm
+from slicd.text import listed
 from slicd.windows.align import FLAGGED, FROZEN, GOOD, MISSING, NO_FRAME, ZERO_VOLTAGE
 from slicd.windows.groups import Groups, Index, Real
 from slicd.windows.slices import Slice
@@ -80,7 +81,7 @@ def review_feeds(
     for (owner, kind), members in found.items():
         names = [groups.channels[c].name for c in members]
         whole = kind == NO_FRAME and owner == sources[members[0]] and len(names) == sizes[owner]
-        who = f"The channels of source {owner}" if whole else wording.listed(names)
+        who = f"The channels of source {owner}" if whole else listed(names)
         what, check = _FAULTS[kind]
         extent = "" if kind == NO_FRAME else f" in {share[members].min():.0%} of frames"
         message = f"{who} {'have' if len(names) > 1 else 'has'} been {what}{extent} {span}. {check}"

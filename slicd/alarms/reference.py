@@ -74,7 +74,7 @@ def least_noise(
     power = term_power(law, scatter)
     noise = _FLOOR * power.sum(axis=-1) + 1e-14
     if block.kind == LINE:
-        r, x, _ = groups.database.T
+        r, x, _ = groups.database[block.groups].T
         drop = 2 * power[:, 0, 2:].sum(axis=-1) * r**2 / (r**2 + x**2)
         noise[:, 0] += drop * heating_variance(spread_s) / 2
     return np.asarray(noise)
@@ -96,7 +96,7 @@ def residual_noise(residual: Complex, frames: Real, fitted: int) -> Real:
 def _fit(scatter: Complex, noise: Real, law: Complex, doubt: Real) -> tuple[Complex, Complex]:
     covariance = np.linalg.inv(scatter / noise[..., None, None] + diagonal(1 / doubt))
     misfit = scatter @ law.conj()[..., None] / noise[..., None, None]
-    return law - (covariance @ misfit)[..., 0].conj(), covariance
+    return law - (covariance @ misfit)[..., 0].conj(), np.asarray(covariance, np.complex128)
 
 
 def learn_reference(

@@ -2,18 +2,10 @@
 
 import cmath
 import math
-from collections.abc import Sequence
 
 from slicd.network import Channel
 from slicd.result import format_time
-
-_NAMED = 6
-
-
-def listed(names: Sequence[str], joint: str = "and") -> str:
-    if len(names) > _NAMED:
-        return f"{', '.join(names[: _NAMED - 1])} {joint} {len(names) - _NAMED + 1} more"
-    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+from slicd.text import listed
 
 
 def moment(time_us: int) -> str:

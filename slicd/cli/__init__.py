@@ -1,14 +1,30 @@
 """The command line. Each command has a thin file, which imports heavy modules only when run."""
 
-import importlib
-import importlib.util
 import io
+import os
 import sys
+from typing import Annotated
 
 import typer
 
-from slicd.cli.terminal import printable
+from slicd import __version__
+from slicd.cli import (
+    accept_baseline,
+    calibrate,
+    check,
+    demo,
+    history,
+    init,
+    inspect,
+    place_rqm,
+    replay,
+    run,
+    simulate,
+    status,
+    study,
+)
 from slicd.errors import InputError, SlicdError
+from slicd.text import printable
 
 app = typer.Typer(
     help="Calibrate instrument transformers and estimate line parameters from PMU data.",
@@ -16,22 +32,46 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _name in (
-    "run", "demo", "calibrate", "replay", "inspect", "init", "check", "status", "history",
-    "accept_baseline", "place_rqm", "simulate", "study",
-):  # fmt: skip
-    if importlib.util.find_spec(f"slicd.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"slicd.cli.{_name}"), _name))
+for _command in (
+    demo.demo,
+    inspect.inspect,
+    init.init,
+    check.check,
+    calibrate.calibrate,
+    replay.replay,
+    run.run,
+    status.status,
+    history.history,
+    accept_baseline.accept_baseline,
+    place_rqm.place_rqm,
+    simulate.simulate,
+    study.study,
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"slicd {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _root() -> None:
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
     pass
 
 
 def main() -> None:
+    # Idle BLAS threads spin, and the matrices here are too small to share out.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not take every name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from slicd.cli.terminal import printable
 from slicd.errors import InputError
+from slicd.text import printable
 
 
 def accept_baseline(

@@ -12,9 +12,9 @@ from typer import Argument, Exit, Option
 from slicd.cli.links import Link, with_link_options
 from slicd.cli.recordings import note, with_read_options
 from slicd.cli.sampling import sample_inputs
-from slicd.cli.terminal import printable
 from slicd.errors import InputError
 from slicd.sources.options import ReadOptions
+from slicd.text import printable
 
 if TYPE_CHECKING:
     from slicd.config.settings import Config

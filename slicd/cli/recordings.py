@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 from typer import Option
 
 from slicd.cli.groups import option_group
-from slicd.cli.terminal import printable
 from slicd.errors import InputError
 from slicd.sources.options import (
     AngleUnit,
@@ -21,6 +20,7 @@ from slicd.sources.options import (
     VoltageBasis,
     VoltageUnit,
 )
+from slicd.text import printable
 
 if TYPE_CHECKING:
     from slicd.batch import Batch

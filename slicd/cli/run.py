@@ -37,8 +37,6 @@ def run(
     # Until the loop takes the signals over, there is nothing to save or to reload.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-    # Idle BLAS threads spin, and the matrices here are too small to share out.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     import asyncio
     import logging

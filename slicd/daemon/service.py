@@ -150,7 +150,7 @@ class _Service:
         self._loops.append(self._tasks.create_task(self._refresh_for_ever()))
         await self._resources.enter_async_context(control.listening(folder, self._answer))
 
-        await workers["config"](warm_up, config)
+        await workers["config"](warm_up)
         await workers["config"](warm_up_decoder)
         memory.settle()
         await feed.configure(config.sources)
@@ -183,7 +183,6 @@ class _Service:
         config = await self._workers["config"](load_runnable, self._config_path)
         if config.state_dir != self._config.state_dir:
             raise InputError("a new state_dir needs a restart")
-        await self._workers["config"](warm_up, config)
         try:
             await self._listen(config.metrics.listen)
             await pipeline.reconfigure(config)

@@ -38,6 +38,7 @@ class Engine:
         self._solver = Solver(config, self._groups, ledger)
         self._cycle = restore(self._solver, records) if records else Cycle(0, ())
         self._window.resume(self._cycle)
+        self._solver.tracker.causes()  # many objects, better made before the first cycle
         self._count()
 
     @property
@@ -124,9 +125,9 @@ class Engine:
         self.counters = Counters(dropped, window.totals, window.time_jumps, aligner.unmatched)
 
 
-def warm_up(config: Config) -> None:
+def warm_up() -> None:
     """Compiles or loads every kernel, by running a few seconds of a made-up network."""
     network, batch = rehearsal()
-    engine = Engine(Config(network, method=config.method))
+    engine = Engine(Config(network))
     for cycle in engine.ingest([batch]) + engine.finish():
         engine.solve(cycle)

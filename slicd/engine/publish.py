@@ -13,6 +13,7 @@ from slicd.alarms.drift import DriftTracker
 from slicd.alarms.steps import Shift
 from slicd.estimate.priors import NO_DATA
 from slicd.result import ChannelResult, Estimate, LineResult
+from slicd.text import listed
 from slicd.windows.align import STATES
 from slicd.windows.groups import Groups
 from slicd.windows.screen import OUTCOMES
@@ -40,8 +41,8 @@ class Publisher:
         samples = np.zeros((len(groups.channels), len(STATES)), np.int64)
         outcomes = np.zeros((groups.line_count, len(OUTCOMES)), np.int64)
         for each in slices:
-            samples += each.samples
-            outcomes += each.outcomes
+            samples += each.samples.astype(np.int64)
+            outcomes += each.outcomes.astype(np.int64)
         self._samples, self._outcomes = samples.tolist(), outcomes.tolist()
         self._stepped: dict[str, complex] = defaultdict(complex)
         self._unsure: dict[str, tuple[complex, str]] = {}
@@ -74,7 +75,7 @@ class Publisher:
         if shift.rivals:
             rivals = [name for rival in shift.rivals for name in rival.names]
             names = list(dict.fromkeys([*shift.cause.names, *rivals]))
-            where = wording.listed(names, "or")
+            where = listed(names, "or")
             why = f"the data cannot tell whether the step at {when} was in {where}"
             self._unsure |= dict.fromkeys(names, (shift.change, why))
 

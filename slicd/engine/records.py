@@ -92,7 +92,7 @@ def save(solver: Solver, cycle: Cycle, stored: Set[str]) -> Checkpoint:
         lasting[key] = partial(_pack, {name: getattr(each, name) for name in _SLICE_ARRAYS})
     put = {key: make() for key, make in lasting.items() if key not in stored}
 
-    results = []
+    results: list[str] = []
     for part, named in (("lines", snapshot.lines), ("channels", snapshot.channels)):
         names = list(named)
         for first in range(0, len(names), _RESULTS_A_RECORD):
@@ -141,7 +141,8 @@ def restore(solver: Solver, records: Mapping[str, bytes]) -> Cycle:
         _restore_alarms(solver, state, match)
         _restore_result(solver, state, records, match)
         slices = tuple(
-            match.slice(Slice(*stamps, **_unpack(records[key]))) for key, *stamps in state["slices"]
+            match.slice(Slice(serial, start_us, end_us, **_unpack(records[key])))
+            for key, serial, start_us, end_us in state["slices"]
         )
         return Cycle(state["time_us"], slices, state["rewound_us"])
     except (

@@ -19,8 +19,8 @@ def rehearsal() -> tuple[Network, Batch]:
     lines = []
     for k in "12":
         true |= {f"A/V{k}": sent**0, f"B/V{k}": received, f"A/I{k}": sent, f"B/I{k}": returned}
-        ends = (End(bus, f"{bus}/V{k}", f"{bus}/I{k}") for bus in "AB")
-        lines.append(Line(k, 345, 1190.25, z.real, z.imag, b, *ends))
+        near, far = (End(bus, f"{bus}/V{k}", f"{bus}/I{k}") for bus in "AB")
+        lines.append(Line(k, 345, 1190.25, z.real, z.imag, b, near, far))
     accuracy = AccuracyClass("0.6", 0.6, 31.2)
     channels = {
         name: Channel(

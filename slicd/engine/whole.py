@@ -4,13 +4,13 @@ import difflib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from slicd.alarms import wording
 from slicd.alarms.ledger import Ledger
-from slicd.batch import Batch
+from slicd.batch import Batch, Layout
 from slicd.config.settings import Config
 from slicd.engine.solver import Solver
 from slicd.errors import InputError
 from slicd.result import Snapshot
+from slicd.text import listed
 from slicd.windows.groups import Groups
 from slicd.windows.window import Cycle, Window
 
@@ -29,7 +29,7 @@ def whole_window(
     """A window that keeps every frame, or None if no frame was usable."""
     window = Window(groups, config, sliding=False)
     offered: dict[str, None] = {}
-    layouts = set()
+    layouts: set[Layout] = set()
     for batches in rounds:
         for layout in {batch.layout for batch in batches} - layouts:
             offered |= dict.fromkeys(layout.channels)
@@ -42,7 +42,7 @@ def whole_window(
         if not window.aligner.source_of:
             raise InputError(f"none of the configured channels is in the data; {hint}")
         if notify:
-            notify(f"Not in the data: {wording.listed(unmatched)}; {hint}.")
+            notify(f"Not in the data: {listed(unmatched)}; {hint}.")
     for (source, reason), count in window.aligner.dropped.items():
         if count and notify:
             notify(f"{source}: left out {count} frames that {_DROPPED[reason]}.")

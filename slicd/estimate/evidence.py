@@ -12,7 +12,7 @@ from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
 
 MIN_POINTS = 8  # slices that a group needs before its noise can be told
-_POINTS = 44
+_POINTS = 36
 
 
 @dataclass(frozen=True)

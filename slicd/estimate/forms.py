@@ -24,7 +24,7 @@ def diagonal(values: Real) -> Real:
 
 
 def shares(frames: Real) -> Real:
-    return frames / np.maximum(frames.sum(axis=-1, keepdims=True), 1e-300)
+    return np.asarray(frames / np.maximum(frames.sum(axis=-1, keepdims=True), 1e-300))
 
 
 def mean_scatter(block: Block, means: Complex, frames: Real) -> Complex:

@@ -76,7 +76,7 @@ class _Search:
 
         after = self._misfit(rows, suspects[trial], gain[trial])[0]
         relief = np.minimum(self.cost[rows], _LAWLESS) - np.minimum(after, _LAWLESS)
-        merit = np.bincount(trial, relief, count)
+        merit = np.bincount(trial, relief, count).astype(float)
         elsewhere = np.bincount(trial, ~is_balance, count) > 0
         merit[elsewhere & (np.bincount(trial, relief * ~is_balance, count) < _MISFIT / 2)] = 0
         merit -= _PER_CHANNEL * np.minimum(np.diff(suspects.indptr), 3)
@@ -106,7 +106,7 @@ class _Search:
             channels, scatter = groups.channel_of[block.members[place]], every_scatter[place]
             factor, inside = self.factors[channels], np.zeros(channels.shape)
             if moved is not None and gain is not None:
-                inside.flat = moved[np.repeat(at, channels.shape[1]), channels.ravel()]
+                inside.ravel()[:] = moved[np.repeat(at, channels.shape[1]), channels.ravel()]
                 factor *= 1 + inside * (gain[at, None] - 1)
             law = by_row(block, groups.database_law)[place] * factor[:, None]
             doubt = by_row(block, groups.ordinary_doubt)[place] * np.abs(factor[:, None]) ** 2

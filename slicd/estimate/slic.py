@@ -6,6 +6,7 @@ It has no deviations. What it does have is a status, from how well TLS could hav
 import cmath
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,8 @@ def _fit_lines(groups: Groups, seen: Observations, settings: Slic) -> _LineFits:
     theta, error = solve_theta(scatter.reshape(-1, 4, 4), frames.ravel())
     steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
     found = quantize(theta, np.repeat(groups.database, parts, axis=0), steps, settings.bins)
-    return _LineFits(*(a.reshape(count, parts, *a.shape[1:]) for a in (theta, error, *found)))
+    arrays: list[Any] = [a.reshape(count, parts, *a.shape[1:]) for a in (theta, error, *found)]
+    return _LineFits(*arrays)
 
 
 def _doubts(groups: Groups, fits: _LineFits, settings: Slic) -> list[str | None]:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from slicd.batch import Batch
 from slicd.c37118.stream import DataFrames
-from slicd.outputs.report.text import columns, counted, visible
+from slicd.outputs.report.text import columns
 from slicd.result import Json, format_time
 from slicd.sources.survey import stations_of
+from slicd.text import counted, visible
 
 _INVALID = 0x8000  # the STAT shown for a flagged row of a table
 _TIME_FAULTS = ("missing", "repeated", "steps_back", "time_jumps", "leap_second_frames")

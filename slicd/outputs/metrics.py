@@ -8,12 +8,12 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, NamedTuple, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from slicd import __version__
 from slicd.network import Network
 from slicd.outputs.vitals import Vitals
 from slicd.result import AlarmKind, ChannelResult, LineResult, Snapshot
@@ -48,7 +48,7 @@ class Exposition:
         self._lock = threading.Lock()
         self._rendered: dict[object, tuple[object, bytes]] = {}
         self._process = ProcessCollector(registry=CollectorRegistry())
-        self._version = version("slicd")
+        self._version = __version__
 
     def render(self, reading: Reading) -> list[bytes]:
         build = _family("build_info", "The version of slicd.", "version", [(self._version, 1)])

@@ -7,9 +7,10 @@ from typing import Any
 from slicd.network import Network
 from slicd.outputs.messages import to_json
 from slicd.outputs.report.table import snapshot_table
-from slicd.outputs.report.text import columns, counted, moment, visible
+from slicd.outputs.report.text import columns, moment
 from slicd.outputs.vitals import Vitals
 from slicd.result import Json, Snapshot, format_time, parse_time
+from slicd.text import counted, visible
 
 _NAMES_SHOWN = 5
 

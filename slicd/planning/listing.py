@@ -3,8 +3,9 @@
 import textwrap
 
 from slicd.outputs.report.table import WIDTH
-from slicd.outputs.report.text import KIND_NAMES, columns, counted, visible
+from slicd.outputs.report.text import KIND_NAMES, columns
 from slicd.planning.placement import TIE_ERRORS, Place, Ranking, Score
+from slicd.text import counted, visible
 
 _AS_GOOD = 0.95  # of the best place's gain
 

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from slicd.outputs.report.text import visible
+from slicd.text import visible
 
 
 def paragraph(text: str) -> str:

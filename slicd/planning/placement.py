@@ -8,12 +8,12 @@ import numpy as np
 
 from slicd.config.settings import Config
 from slicd.network import Kind, Network, Phasor
-from slicd.outputs.report.text import counted
 from slicd.planning.centrality import betweenness
 from slicd.planning.expected import joint_deviations
 from slicd.planning.monte_carlo import Begin, slic_errors
 from slicd.result import SCHEMA, Json, Method
 from slicd.simulate.scenario import Scenario
+from slicd.text import counted
 from slicd.windows.groups import Real
 
 FRAMES: dict[Method, int] = {"slic": 60, "joint": 3600}

@@ -26,9 +26,10 @@ Mask = NDArray[np.bool_]
 
 # Each VT is paired with this many after it: all pairs up to nine VTs, and linear cost beyond.
 _PAIR_REACH = 4
+_BLOCK_GROUPS = 1000  # bounds the temporaries of one operation
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Group:
     kind: int
     name: str  # of the line or bus
@@ -38,7 +39,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Block:
-    """All the groups of one kind and size, for arithmetic on stacks of small matrices."""
+    """Groups of one kind and size, for arithmetic on stacks of small matrices."""
 
     kind: int
     groups: Index  # [group]
@@ -124,10 +125,11 @@ class Groups:
     def blocks(self) -> tuple[Block, ...]:
         blocks = []
         for kind, size in sorted(set(zip(self.kind.tolist(), self.size.tolist(), strict=True))):
-            chosen = np.flatnonzero((self.kind == kind) & (self.size == size))
-            members = spans(self.start, chosen).reshape(-1, size)
-            packed = spans(self.sum_start, chosen).reshape(-1, size, size)
-            blocks.append(Block(kind, chosen, members, packed))
+            alike = np.flatnonzero((self.kind == kind) & (self.size == size))
+            for chosen in np.split(alike, range(_BLOCK_GROUPS, len(alike), _BLOCK_GROUPS)):
+                members = spans(self.start, chosen).reshape(-1, size)
+                packed = spans(self.sum_start, chosen).reshape(-1, size, size)
+                blocks.append(Block(kind, chosen, members, packed))
         return tuple(blocks)
 
     @cached_property
@@ -207,4 +209,4 @@ class Groups:
         charging = size[: 4 * self.line_count].reshape(-1, 4, 2)[:, :2, 1]
         typical = np.array([line.typical_b_pu / 2 for line in self.network.lines])
         charging += typical[:, None] * (charging == 0)
-        return (share * size) ** 2
+        return np.asarray((share * size) ** 2)

@@ -54,4 +54,4 @@ class Jitter:
 def jitter_variance(level: Real, power: Real) -> Real:
     """The variance of complex white noise that gives this level on a signal of this power."""
     radial_variance = (level / 0.6745) ** 2 / (6 * 4 * np.maximum(power, 1e-30))
-    return 2 * radial_variance
+    return np.asarray(2 * radial_variance)

@@ -34,7 +34,7 @@ class Observations:
     end_us: Index
     frames: Real  # [group, slice]; zero where the slice is of no use to the group
     means: Complex  # [member, slice], per unit
-    sums: Real  # [slice, packed]
+    sums: Real  # [slice, packed]; no rows where only the means were asked for
     same_as: Index  # [channel]: the first channel that carries identical samples, or itself
 
     @property
@@ -43,9 +43,7 @@ class Observations:
 
     def power(self, groups: Groups) -> Real:
         """[member]: the mean squared magnitude."""
-        frames = self.frames[groups.group_of]
-        total = np.einsum("mk,mk->m", frames, self.means.real**2 + self.means.imag**2)
-        return np.asarray(total / np.maximum(frames.sum(axis=1), 1))
+        return _mean_power(groups.group_of, self.frames, self.means)
 
     def channel_power(self, groups: Groups) -> Real:
         """[channel]: the same, or zero where it has no data."""
@@ -81,18 +79,28 @@ def _mend(start: Index, sum_start: Index, factor: Complex, chosen: Index, sums: 
 
 
 @kernel
-def _means(start: Index, sum_start: Index, sums: Real, frames: Real) -> Complex:
-    means = np.zeros((start[-1], len(sums)), np.complex128)
+def _means(
+    start: Index, sum_start: Index, sums: Real, k: int, frames: Real, means: Complex
+) -> None:
     for g in range(len(frames)):
         size, at = start[g + 1] - start[g], sum_start[g]
-        for k in range(len(sums)):
-            if frames[g, k] > 0:
-                scale = 1 / np.sqrt(frames[g, k] * sums[k, at])
-                means[start[g], k] = sums[k, at] * scale
-                for i in range(1, size):
-                    column = complex(sums[k, at + i], -sums[k, at + i * size])
-                    means[start[g] + i, k] = column * scale
-    return means
+        if frames[g, k] > 0:
+            scale = 1 / np.sqrt(frames[g, k] * sums[at])
+            means[start[g], k] = sums[at] * scale
+            for i in range(1, size):
+                means[start[g] + i, k] = complex(sums[at + i], -sums[at + i * size]) * scale
+
+
+@kernel
+def _mean_power(group_of: Index, frames: Real, means: Complex) -> Real:
+    power = np.zeros(len(means))
+    for m in range(len(means)):
+        count = 0.0
+        for k in range(means.shape[1]):
+            count += frames[group_of[m], k]
+            power[m] += frames[group_of[m], k] * (means[m, k].real ** 2 + means[m, k].imag ** 2)
+        power[m] /= max(count, 1)
+    return power
 
 
 @kernel
@@ -147,7 +155,7 @@ def _identical(groups: Groups, sums: Real, frames: Real) -> Index:
     same_as = np.arange(len(groups.channels))
     pairs = groups.of_kind(PAIR)
     packed = slice(groups.sum_start[pairs.start], groups.sum_start[pairs.stop])
-    aa, ab, _, bb = sums[:, packed].sum(axis=0).reshape(-1, 4).T
+    aa, ab, _, bb = sums[packed].reshape(-1, 4).T
     enough = frames[pairs.start : pairs.stop].sum(axis=1) >= 3
     for pair in np.flatnonzero(enough & (np.abs(aa + bb - 2 * ab) <= _IDENTICAL * aa)):
         first = groups.start[pairs.start + pair]
@@ -157,14 +165,18 @@ def _identical(groups: Groups, sums: Real, frames: Real) -> Index:
 
 
 def _runs(slices: Sequence[Slice], steps: Sequence[Step], at_most: int) -> list[list[Slice]]:
-    """Neighbours joined to about equal length, but never across a step."""
+    """Neighbours joined to about equal length, but never across a step.
+
+    The newest stay shorter, so that a line just back in service soon has points enough.
+    """
     length_us = sum(each.end_us - each.start_us for each in slices) / at_most
     cuts_us = [us for step in steps for us in (step.last_before_us + 1, step.first_after_us)]
     runs: list[list[Slice]] = []
     for each in slices:
+        age_us = slices[-1].end_us - each.end_us
         if (
             runs
-            and each.end_us - runs[-1][0].start_us <= length_us
+            and each.end_us - runs[-1][0].start_us <= min(length_us, age_us / 2)
             and not any(runs[-1][0].start_us < us <= each.start_us for us in cuts_us)
         ):
             runs[-1].append(each)
@@ -176,27 +188,37 @@ def _runs(slices: Sequence[Slice], steps: Sequence[Step], at_most: int) -> list[
 def observe(
     groups: Groups, slices: Sequence[Slice], steps: Sequence[Step] = (), *, join_to: int = 0
 ) -> Observations:
-    """`join_to` is about how many points are wanted; by default each slice gives one."""
+    """A point for each slice; or about `join_to` points, with their sums."""
     runs = _runs(slices, steps, join_to) if join_to else [[each] for each in slices]
     start_us = np.array([run[0].start_us for run in runs], np.int64)
     end_us = np.array([run[-1].end_us for run in runs], np.int64)
-    sums, frames = np.zeros((len(runs), groups.sum_start[-1])), np.zeros((len(groups), len(runs)))
-    for k, run in enumerate(runs):
-        for each in run:
-            sums[k] += each.sums
-            frames[:, k] += each.frames
-    same_as = _identical(groups, sums, frames)
-
+    frames = np.stack([sum(each.frames.astype(float) for each in run) for run in runs], axis=1)
+    mends = []
     for step in steps:
         factor = np.ones(len(groups.channels), np.complex128)
         factor[groups.columns(list(step.log_factors))] = np.exp(list(step.log_factors.values()))
         factor = factor[groups.channel_of]
         touched = np.unique(groups.group_of[(factor != 1) & groups.in_law])
-        after = start_us >= step.first_after_us
-        for k in np.flatnonzero(after):
-            _mend(groups.start, groups.sum_start, factor, touched, sums[k])
+        mends.append((step.first_after_us, factor, touched))
+        before = start_us < step.first_after_us
+        frames[np.ix_(touched, before & (end_us > step.last_before_us))] = 0
         if step.line is not None:  # what came before was another line
-            frames[groups.line_index[step.line], ~after] = 0
-        frames[np.ix_(touched, ~after & (end_us > step.last_before_us))] = 0
-    means = _means(groups.start, groups.sum_start, sums, frames)
-    return Observations(start_us, end_us, frames, means, sums, same_as)
+            frames[groups.line_index[step.line], before] = 0
+
+    means = np.zeros((len(groups.channel_of), len(runs)), np.complex128)
+    kept, total = (
+        np.zeros((len(runs) if join_to else 0, groups.sum_start[-1])),
+        np.zeros(groups.sum_start[-1]),
+    )
+    for k, run in enumerate(runs):
+        sums = run[0].sums.copy()
+        for each in run[1:]:
+            sums += each.sums
+        total += sums
+        for first_after_us, factor, touched in mends:
+            if start_us[k] >= first_after_us:
+                _mend(groups.start, groups.sum_start, factor, touched, sums)
+        _means(groups.start, groups.sum_start, sums, k, frames, means)
+        if join_to:
+            kept[k] = sums
+    return Observations(start_us, end_us, frames, means, kept, _identical(groups, total, frames))

@@ -2,15 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from slicd.windows.groups import Complex, Real
-from slicd.windows.screen import Counts
 
-MAX_SLICES = 96  # so memory and solve time do not depend on the window's length or the rate
-RECENT_SLICES = 32  # of which the newest stay short in a daemon, to time a step
+# Memory and solve time depend on these, and not on the window's length or the frame rate.
+RECORDING_SLICES, SLIDING_SLICES = 96, 72
+RECENT_SLICES = 32  # of a sliding window's, these stay short, to time a step
+
+Counts = NDArray[np.unsignedinteger[Any]]
+
+
+def compact(counts: NDArray[np.integer[Any]]) -> Counts:
+    """A copy in the narrowest type that holds them."""
+    return counts.astype(np.min_scalar_type(int(counts.max(initial=0))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +38,9 @@ class Slice:
             self.start_us,
             later.end_us,
             self.sums + later.sums,
-            self.frames + later.frames,
-            self.outcomes + later.outcomes,
-            self.samples + later.samples,
+            compact(self.frames.astype(np.int64) + later.frames),
+            compact(self.outcomes.astype(np.int64) + later.outcomes),
+            compact(self.samples.astype(np.int64) + later.samples),
             later.jitter,
         )
 

@@ -33,9 +33,10 @@ class Piece:
 
     batch: Batch
     time_us: Index
+    arrival: int  # the round in which it came
 
     def __getitem__(self, rows: slice) -> "Piece":
-        return Piece(self.batch[rows], self.time_us[rows])
+        return Piece(self.batch[rows], self.time_us[rows], self.arrival)
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,8 @@ class _Stream:
     source: str
     weight: int = 0
     period_us: int = 0
-    head_us: int | None = None  # the newest frame that was on time
     strays: deque[Piece] = field(default_factory=deque)
     heard: int = -1  # the last round in which it was on time
-    strayed: int = 0  # the round in which its present strays began
     queue: deque[Piece] = field(default_factory=deque)
 
     def stray_span_us(self) -> int:
@@ -114,7 +113,7 @@ class Timeline:
                 stream = self._streams[key] = _Stream(layout.source)
             stream.weight, stream.period_us = weight, round(layout.period_s * 1e6)
             time_us = np.ascontiguousarray(batch.time_us, np.int64)
-            stream.queue.append(Piece(batch, _snap(time_us, float(layout.period_s))))
+            stream.queue.append(Piece(batch, _snap(time_us, float(layout.period_s)), self._round))
         yield from self._advance()
 
     def finish(self) -> Iterator[Piece | Jump]:
@@ -154,7 +153,7 @@ class Timeline:
                 stream.queue.appendleft(piece[count:])
                 piece = piece[:count]
             if late < count:
-                stream.head_us, stream.heard = clock_us, self._round
+                stream.heard = piece.arrival
                 yield piece
 
     def _requeue(self, reach_us: int) -> None:
@@ -170,11 +169,13 @@ class Timeline:
         piece = stream.queue.popleft()
         gap_us = max(_STRAY_GAP_US, 10 * stream.period_us)
         time_us = piece.time_us[:1024]
-        if stream.strays and abs(time_us[0] - stream.strays[-1].time_us[-1]) > gap_us:
+        step_us = np.diff(
+            time_us, prepend=stream.strays[-1].time_us[-1] if stream.strays else time_us[0]
+        )
+        apart = (step_us > gap_us) | (step_us < -self.reach_us)
+        if apart[0]:
             self._drop_strays(stream)
-        if not stream.strays:
-            stream.strayed = self._round
-        ends = np.abs(np.diff(time_us)) > gap_us
+        ends = apart[1:]
         if self.clock_us is not None:
             ends |= np.abs(time_us[1:] - self.clock_us) <= self.reach_us
         count = 1 + int(np.argmax(ends)) if ends.any() else len(time_us)
@@ -187,7 +188,6 @@ class Timeline:
             and stream.strays[-1].time_us[0] - stream.strays[1].time_us[0] > limit_us
         ):
             self._dropped[stream.source, "wild_time"] += len(stream.strays.popleft().time_us)
-            stream.strayed = self._round
 
     def _agreed_time(self, reach_us: int) -> int | None:
         straying = [stream for stream in self._streams.values() if stream.strays]
@@ -207,7 +207,7 @@ class Timeline:
             staying = sum(
                 other.weight
                 for other in self._streams.values()
-                if not other.strays and other.heard > stream.strayed
+                if not other.strays and other.heard > stream.strays[0].arrival
             )
             if weights[agree].sum() > staying:
                 # The heaviest time wins; among equals the earliest, so that no frame is late.

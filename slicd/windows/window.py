@@ -11,7 +11,14 @@ from slicd.config.settings import Config
 from slicd.windows.align import GOOD, STATES, Aligner, Tile
 from slicd.windows.groups import Groups
 from slicd.windows.screen import OUTCOMES, SPIKE, Screen
-from slicd.windows.slices import MAX_SLICES, RECENT_SLICES, Slice, shortest_pair
+from slicd.windows.slices import (
+    RECENT_SLICES,
+    RECORDING_SLICES,
+    SLIDING_SLICES,
+    Slice,
+    compact,
+    shortest_pair,
+)
 from slicd.windows.timeline import SPENT, Jump
 
 _FINE_SLICE_US = 15_000_000
@@ -129,9 +136,9 @@ class Window:
                 self._open_since_us,
                 self._newest_us,
                 screen.sums.copy(),
-                screen.outcomes[:, GOOD].copy(),
-                screen.outcomes[: self._line_count].copy(),
-                screen.samples.copy(),
+                compact(screen.outcomes[:, GOOD]),
+                compact(screen.outcomes[: self._line_count]),
+                compact(screen.samples),
                 screen.jitter.level.astype(np.float32),
             )
         ]
@@ -150,7 +157,7 @@ class Window:
         self._open_since_us, self._close_at_us = None, SPENT
         if self._sliding and slices:
             self._expire(slices[-1].end_us)
-        while len(slices) > MAX_SLICES:
+        while len(slices) > (SLIDING_SLICES if self._sliding else RECORDING_SLICES):
             k = shortest_pair(slices[:-RECENT_SLICES] if self._sliding else slices)
             slices[k : k + 2] = [slices[k].joined(slices[k + 1], self._next_serial())]
 

@@ -21,7 +21,7 @@ FORKER = """
 import os, pathlib, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import slicd.cli, slicd.daemon.service as service
-service.warm_up(service.load_config(pathlib.Path(sys.argv[2])))
+service.warm_up()
 for _ in sys.stdin:
     if (pid := os.fork()) == 0:
         slicd.cli.main()

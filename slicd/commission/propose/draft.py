@@ -12,7 +12,8 @@ from slicd.commission.signals import Signal, find_signals
 from slicd.commission.terminals import find_terminals
 from slicd.commission.yaml_text import channel_value, entry, flow
 from slicd.config.settings import Source
-from slicd.outputs.report.text import columns, counted, visible
+from slicd.outputs.report.text import columns
+from slicd.text import counted, visible
 
 _NO_LINE = """\
     # No two ends of one line were found. Give the data of both ends at once, over a time in which

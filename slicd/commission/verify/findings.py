@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from slicd.config.document import Place
 from slicd.network import Network
-from slicd.outputs.report.text import counted, visible
 from slicd.result import SCHEMA
+from slicd.text import counted, visible
 
 Fault = Literal[
     "missing", "kind", "phases", "ends", "polarity", "root3", "ratio", "angle", "kv", "charging",

@@ -132,7 +132,7 @@ class Pattern:
         size = len(self.place)
         keys = np.repeat(np.arange(size), np.diff(self.start)) * size + self.row
         i, j = self.place[rows], self.place[columns]
-        return keys.searchsorted(np.minimum(i, j) * size + np.maximum(i, j))
+        return np.asarray(keys.searchsorted(np.minimum(i, j) * size + np.maximum(i, j)))
 
 
 class Factor:

@@ -55,10 +55,7 @@ class _Solver:
         self, groups: Groups, unknowns: Unknowns, noise: Noise, start: Start, expected: Complex
     ) -> None:
         self.groups, self.unknowns, self.noise = groups, unknowns, noise
-        self.layout = Layout(
-            groups.kind, groups.start, unknowns.used, unknowns.used_start, unknowns.span_start,
-            unknowns.span_end, unknowns.slot, unknowns.slot_start, unknowns.block_start,
-        )  # fmt: skip
+        self.layout = Layout.of(groups, unknowns)
         self.x, self.expected = np.zeros(len(unknowns)), np.zeros(len(unknowns))
         for target, logs in ((self.x, np.log(start.factors)), (self.expected, expected)):
             target[unknowns.first], target[unknowns.first + 1] = logs.real, logs.imag
@@ -73,7 +70,7 @@ class _Solver:
         self.terms = self._linearise()
 
     def prior_variance(self) -> Real:
-        return self.unknowns.variance[np.arange(len(self.unknowns)), self.states]
+        return np.take_along_axis(self.unknowns.variance, self.states[:, None], 1)[:, 0]
 
     def learn_noise(self, *, settled: bool, trim: bool = False) -> None:
         groups, unknowns = self.groups, self.unknowns
@@ -87,7 +84,9 @@ class _Solver:
         unknowns, pattern, child = self.unknowns, self.unknowns.pattern, self.unknowns.child
         precision, parent = 1 / variance, unknowns.parent[child]
         distance = unknowns.from_parent(self.x) - self.expected
-        values = np.bincount(unknowns.block_place, self.terms.blocks, len(pattern.row))
+        values = np.bincount(unknowns.block_place, self.terms.blocks, len(pattern.row)).astype(
+            float
+        )
         diagonal = precision + np.bincount(parent, precision[child], len(precision))
         values[unknowns.parent_place] -= precision[child]
         pull = precision * distance

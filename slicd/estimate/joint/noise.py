@@ -130,8 +130,10 @@ class Noise:
         self._floor = _FLOOR * least[:, None]
         self._split = np.maximum(jitter[groups.channel_of], _FLOOR * least)
         # Noise may follow the current or not; halfway is never far wrong.
-        swell = 0.5 + 0.5 * (np.abs(seen.means) ** 2 + 1e-12) / (self.power[:, None] + 1e-12)
-        self._shape = swell / np.maximum(seen.frames, 1)[groups.group_of]
+        self._shape = np.abs(seen.means).astype(np.float32) ** 2 + np.float32(1e-12)
+        self._shape /= 2 * (self.power[:, None] + 1e-12)
+        self._shape += 0.5
+        self._shape /= np.maximum(seen.frames, 1, dtype=np.float32)[groups.group_of]
 
         total = seen.frames.sum(axis=1)[:, None, None]
         self._scatter = [
@@ -214,8 +216,10 @@ class Noise:
     def _assign(self, long: Real, frame: Real) -> None:
         self._long, self.frame = long, frame
         slices = len(self.points.time_s)
-        self.points.variance[:, :slices] = long[:, None] * self._shape + self._floor
-        self.points.variance[:, slices:] = frame[:, None] + self._floor
+        variance = self.points.variance
+        np.multiply(long[:, None], self._shape, out=variance[:, :slices])
+        variance[:, slices:] = frame[:, None]
+        variance += self._floor
 
     def _judge(
         self, gain: Real, mean_square: Real, slow: Real, fast: Real, correlation: Real
@@ -224,8 +228,10 @@ class Noise:
         floor = np.where(groups.is_voltage[groups.channel_of], *_POOR_FLOOR) ** 2
         matters = np.add.reduceat(gain * (floor * self.power)[:, None] / 2, groups.start[:-1])
         structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters + fast)
-        self.poor = (structured | (mean_square > 10 * (matters + fast)) & (fast > 0)).any(axis=1)
-        self.restless = self.poor | ((correlation > 0.4) & (mean_square > matters / 10)).any(axis=1)
+        far = (mean_square > 10 * (matters + fast)) & (fast > 0)
+        self.poor = np.asarray((structured | far).any(axis=1))
+        uneasy = (correlation > 0.4) & (mean_square > matters / 10)
+        self.restless = self.poor | uneasy.any(axis=1)
 
     def _learn_walk(self, terms: Terms) -> None:
         """Sets each line's walk by how far resistance was seen to move, there or in the island.

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slicd.estimate.joint.unknowns import Unknowns
 from slicd.jit import inlined, kernel, stack_array
-from slicd.windows.groups import BALANCE, LINE, Complex, Index, Real
+from slicd.windows.groups import BALANCE, LINE, Complex, Groups, Index, Real
 
 _WALK_LIMIT = 0.3  # the deviation of d itself, which bounds the walk over a long recording
 
@@ -32,6 +33,8 @@ class Points(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """The arrays of Groups and Unknowns that the kernels need."""
+
     kind: Index
     start: Index
     used: Index
@@ -41,6 +44,10 @@ class Layout(NamedTuple):
     slot: Index
     slot_start: Index
     block_start: Index
+
+    @classmethod
+    def of(cls, groups: Groups, unknowns: Unknowns) -> "Layout":
+        return cls(groups.kind, groups.start, *(getattr(unknowns, f) for f in cls._fields[2:]))
 
 
 class Terms(NamedTuple):
@@ -247,7 +254,7 @@ def _linearise(
             _add_products(jacobian, used, block, terms.gradient)
             continue
 
-        count = np.searchsorted(chosen, len(points.time_s))
+        count = int(np.searchsorted(chosen, len(points.time_s)))
         stiffness, share = np.zeros(count), np.empty(count)
         for n in range(count):
             share[n] = points.share[g, chosen[n]]

@@ -63,6 +63,7 @@ class Unknowns:
 
         kind, owner, parent, sd = zip(*self._rows, strict=True)
         self.kind, self.owner, self.parent = (np.array(a, np.int64) for a in (kind, owner, parent))
+        self._rows.clear()
         self.variance = np.array(sd) ** 2  # [unknown, state]
         self.log_odds = np.log([_ODDS[k] for k in sorted(_ODDS)])[self.kind]
         self.child = np.flatnonzero(self.parent >= 0)
@@ -70,7 +71,7 @@ class Unknowns:
         self._lay_out()
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.kind)
 
     def parameters(self, x: Real) -> tuple[Real, Real]:
         """The lines' r, x, b and g, and their derivatives by their unknowns."""

@@ -8,7 +8,7 @@ import numpy as np
 from slicd.estimate.joint.fit import Fit
 from slicd.estimate.joint.unknowns import ANGLE, CLOCK, MAGNITUDE, SHUNT, Unknowns
 from slicd.estimate.priors import NO_DATA, factor_sd, prior_channel, prior_line
-from slicd.result import ChannelResult, Estimate, LineResult, Residuals
+from slicd.result import ChannelResult, Estimate, LineResult, Residuals, Status
 from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups, Mask
 from slicd.windows.observe import Observations
 
@@ -77,7 +77,7 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
     """Fills in who is far out. Returns why each channel is weak that shares its blame."""
 
     def describe(i: int) -> str:
-        kind, owner = unknowns.kind[i], unknowns.owner[i]
+        kind, owner = unknowns.kind[i], int(unknowns.owner[i])
         if kind in (MAGNITUDE, ANGLE):
             return groups.channels[owner].name
         if kind == CLOCK:
@@ -86,7 +86,7 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
             return f"an unlisted current at bus {groups.all[owner].name}"
         return f"the model of line {groups.all[owner].name}"
 
-    reasons = {}
+    reasons: dict[int, str] = {}
     firm_sd = np.sqrt(fit.posterior.variance)
     for blamed, others in fit.doubt.rivals.items():
         suspects = [blamed, *others]
@@ -118,7 +118,7 @@ def judge(
     groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit, lawless: Mask
 ) -> Verdict:
     verdict = Verdict()
-    used = seen.frames.any(axis=1)
+    used = seen.frames.sum(axis=1) > 0
     reasons = _assign_blame(groups, unknowns, fit, verdict)
     line_reasons = {}
     notes: dict[int, str] = {}
@@ -153,7 +153,7 @@ def judge(
             reason = next((reasons[c] for c in own if c in reasons), _load_reason(groups, seen, i))
             reasons |= {c: reasons.get(c, reason) for c in own if c not in informed}
         r, x, b = map(Estimate, values[i, :3].tolist(), sds[i, :3].tolist())
-        status = "weak" if reason else "ok"
+        status: Status = "weak" if reason else "ok"
         verdict.lines[line.name] = LineResult(status, reason, frames[i], r, x, b, line.base_ohm)
 
     heard = used[groups.group_of] & groups.in_law & (fit.noise.power > 0)

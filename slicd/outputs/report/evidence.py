@@ -8,8 +8,9 @@ from slicd.network import Line, Network
 from slicd.outputs.report import charts, ranking
 from slicd.outputs.report.findings import database_differences, is_doubtful
 from slicd.outputs.report.markup import Content, Markup, joined, tag
-from slicd.outputs.report.text import KIND_NAMES, counted, deviation, four_figures, signed
+from slicd.outputs.report.text import KIND_NAMES, deviation, four_figures, signed
 from slicd.result import Snapshot
+from slicd.text import counted
 
 _ROWS_SHOWN = 20  # of a long table; the rest are folded away, and not printed unless opened
 _ROWS_NEVER_FOLDED = 80

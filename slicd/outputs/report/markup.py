@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from html import escape
 
-from slicd.outputs.report.text import visible
+from slicd.text import visible
 
 
 class Markup(str):

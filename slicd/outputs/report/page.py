@@ -5,15 +5,16 @@ It has no script and loads nothing, so it can be mailed, archived and printed.
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from importlib.resources import files
 
+from slicd import __version__
 from slicd.network import Network
 from slicd.outputs.report.evidence import Evidence
 from slicd.outputs.report.findings import Finding, Level, findings
 from slicd.outputs.report.markup import Content, Markup, joined, tag
-from slicd.outputs.report.text import counted, period
+from slicd.outputs.report.text import period
 from slicd.result import Snapshot
+from slicd.text import counted
 
 _LEVELS: dict[Level, str] = {
     "act": "Act",
@@ -74,7 +75,7 @@ def html_report(
             tag("section", tag("h2", title), content, id=f"s{k}")
             for k, (title, content) in enumerate(sections.items())
         ),
-        tag("footer", f"Written by slicd {version('slicd')}. Times are UTC."),
+        tag("footer", f"Written by slicd {__version__}. Times are UTC."),
     ]
     style = Markup(files(__package__).joinpath("report.css").read_text("utf-8"))
     head = tag("head", _HEAD, tag("title", f"slicd report, {span}"), tag("style", style))

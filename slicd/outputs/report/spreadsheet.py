@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from slicd.network import Network
 from slicd.outputs.report import ranking
-from slicd.outputs.report.text import visible
 from slicd.result import Snapshot, format_time
+from slicd.text import visible
 
 Cell = str | float | None
 

@@ -8,15 +8,14 @@ from slicd.outputs.report import ranking
 from slicd.outputs.report.text import (
     KIND_NAMES,
     columns,
-    counted,
     deviation,
     four_figures,
     moment,
     period,
     signed,
-    visible,
 )
 from slicd.result import Alarm, ChannelResult, LineResult, Snapshot
+from slicd.text import counted, visible
 
 WIDTH = 80
 

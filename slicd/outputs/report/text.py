@@ -10,17 +10,6 @@ from slicd.result import Estimate, format_time
 KIND_NAMES = {"voltage": "VT", "current": "CT"}
 
 
-def visible(name: str) -> str:
-    """The name with each control character spelt as an escape, so that it stays on its line."""
-    if name.isprintable():
-        return name
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def moment(time_us: int) -> str:
     return format_time(time_us)[:19].replace("T", " ")
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slicd.errors import InputError
-from slicd.sources.tables.table import Block, Notify, counted
+from slicd.sources.tables.table import Block, Notify
+from slicd.text import counted
 
 _RATES = (2, 4, 5, 6, 10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
 _SURVEY_ROWS = 300

@@ -22,9 +22,10 @@ from slicd.sources.options import AngleUnit
 from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
 from slicd.sources.tables.numbers import read_plain_numbers
 from slicd.sources.tables.status import is_unusable
-from slicd.sources.tables.table import Block, Notify, Pair, counted, rows_per_block
+from slicd.sources.tables.table import Block, Notify, Pair, rows_per_block
 from slicd.sources.tables.text import choose_encoding, read_lines
 from slicd.sources.tables.timestamps import to_us, unwrap
+from slicd.text import counted
 
 MAX_CONFIGURATION = 32 * 2**20
 

@@ -74,7 +74,3 @@ def file_label(path: Path) -> str:
     """A file's name without endings and time, which is the same for each hour of one PMU."""
     stem = Path(path.name.removesuffix(".gz")).stem
     return NAME_STAMP.sub("", stem).strip(" _-,.") or stem
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,28 @@
+"""Wording that every stage needs, and that keeps names from acting on a terminal."""
+
+from collections.abc import Sequence
+
+_NAMED = 6
+
+
+def visible(name: str) -> str:
+    """The name with each control character spelt as an escape, so that it stays on its line."""
+    if name.isprintable():
+        return name
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
+
+
+def printable(text: str) -> str:
+    """Likewise for a message, whose own line breaks stay."""
+    return "\n".join(map(visible, text.split("\n")))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], joint: str = "and") -> str:
+    """Such as "A, B and C". A long list ends in a count."""
+    if len(names) > _NAMED:
+        return f"{', '.join(names[: _NAMED - 1])} {joint} {len(names) - _NAMED + 1} more"
+    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
