@@ -68,7 +68,9 @@ class Causes:
         )
         columns = np.concatenate([groups.group_of, np.repeat(np.arange(groups.line_count), 4)])
         acting = np.concatenate([groups.in_law, np.ones(4 * groups.line_count)])
-        within = sparse.csr_array((acting, (rows, columns)), shape=(self.width, len(groups)))
+        within = sparse.csr_array(
+            (acting.astype(np.float64), (rows, columns)), (self.width, len(groups))
+        )
         self.touches = self.action[::2] @ within  # [cause, group]
         # A change to all of a group's channels alike leaves its law as true as it was.
         moved, law_size = self.touches.data, np.bincount(groups.group_of, groups.in_law)
@@ -80,7 +82,7 @@ class Causes:
 
     def groups_of(self, h: int) -> Index:
         indices = self.touches.indices[self.touches.indptr[h] : self.touches.indptr[h + 1]]
-        return indices.astype(np.int64)
+        return np.asarray(indices, np.int64)
 
     def is_clock(self, cause: Cause, change: complex) -> bool:
         return cause.family == "station" and abs(change.imag) > 2 * abs(change.real)

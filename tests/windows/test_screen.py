@@ -89,9 +89,10 @@ def test_a_lasting_step_and_a_swing_of_load_lose_nothing():
     assert first_line(simulation.batch(0, 300))[1] == {"good": 3000}
 
 
-def test_a_short_circuit_is_left_out():
-    simulation = simulated("short BUS65 at=100s for=0.3s", rate=10)
-    assert first_line(simulation.batch(0, 300))[1] == {"good": 2997, "spike": 3}
+def test_the_sag_of_a_fault_elsewhere_is_left_out_though_the_line_obeys_its_law():
+    batch = copied(BATCH)
+    batch.phasors[1000:1003] *= 0.7
+    assert first_line(batch)[1] == {"good": 2997, "spike": 3}
 
 
 def test_a_channel_that_becomes_far_noisier_is_let_in_again():
