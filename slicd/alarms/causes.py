@@ -34,6 +34,9 @@ class Cause:
     def of_line(self) -> bool:
         return bool(self.parts)
 
+    def is_clock(self, change: complex) -> bool:
+        return self.family == "station" and abs(change.imag) > 2 * abs(change.real)
+
 
 class Causes:
     """Every cause in a network, and how each acts on the elementary changes.
@@ -84,9 +87,6 @@ class Causes:
         indices = self.touches.indices[self.touches.indptr[h] : self.touches.indptr[h + 1]]
         return np.asarray(indices, np.int64)
 
-    def is_clock(self, cause: Cause, change: complex) -> bool:
-        return cause.family == "station" and abs(change.imag) > 2 * abs(change.real)
-
     def excess(self, cause: Cause, change: complex) -> float:
         """The size of a change, in logs, over its alarm limit."""
         settings = self._settings
@@ -95,7 +95,7 @@ class Causes:
             limits = settings.resistance_change_percent, other, other, math.inf
             sizes = zip(cause.parts, (change.real, change.imag), strict=False)
             return max(100 * abs(size) / limits[part] for part, size in sizes)
-        if self.is_clock(cause, change):
+        if cause.is_clock(change):
             return abs(change.imag) / math.radians(settings.clock_deg)
         return abs(change) / min(map(self._channel_limit, cause.names))
 

@@ -17,7 +17,7 @@ def _subjects(causes: Causes, drift: Drift) -> tuple[AlarmKind, tuple[str, ...],
     kind: AlarmKind
     if drift.cause.of_line:
         kind, alike = "line_change", [c for c in suspects if c.family == "line"]
-    elif causes.is_clock(drift.cause, drift.change):
+    elif drift.cause.is_clock(drift.change):
         kind, alike = "clock", [c for c in suspects if c.family == "station"]
     else:
         kind, alike = (
@@ -62,7 +62,7 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
             if part != G and abs(size) > 3 * (each.sd if part == R else 0)
         }
         amounts = listed([moved[part] for part in sorted(moved)] or ["its parameters"])
-        what = f"Line {subjects[0]} has changed {amounts}, against the baseline."
+        what = f"Line {subjects[0]} has changed {amounts} against the baseline."
         check = (
             "Check for a switched series capacitor or line reactor, a new tap, work on the line, "
             "or a hot joint."

@@ -14,8 +14,12 @@ from slicd.alarms.reference import (
     mean_time,
     residual_noise,
 )
-from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter
-from slicd.windows.groups import LINE, Block, Complex, Index, Mask, Real
+from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, shares, term_power
+from slicd.windows.groups import LINE, PAIR, Block, Complex, Groups, Index, Mask, Real
+
+# Of a channel's alarm limit. The usual figure serves where there are too few peers to learn from.
+_LEAST_WANDER, _USUAL_WANDER, _MOST_WANDER = 0.01, 0.07, 0.15
+_PEERS = 5
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,54 @@ def _signatures(causes: Causes, block: Block, law: Complex) -> tuple[Index, Comp
     return np.hstack(indices), np.concatenate(signatures, axis=2)
 
 
+@dataclass(frozen=True)
+class _Recent:
+    """One block's recent points, beside its reference."""
+
+    block: Block
+    law: Complex
+    covariance: Complex
+    scatter: Complex
+    residual: Complex  # [group, row]: the mean
+    noise: Real  # [group, row]: the variance of that mean
+
+
+def _recent(
+    """[channel]: how far a sound transformer moves over weeks, going by its peers.
+    *, slow: bool,
+) -> _Recent:  # fmt: skip
+    law, counts = by_row(block, reference.law), frames[block.groups]
+    scatter, residual = mean_scatter(block, means, frames), law @ means[block.members]
+    noise = reference.noise[block.groups, : block.rows]
+    if slow:  # the noise may have grown since
+        noise = np.maximum(noise, residual_noise(centred(residual, counts), counts, fitted=1))
+    noise = noise / np.maximum(counts.sum(axis=1), 1)[:, None]
+    noise += least_noise(groups, block, law, scatter, spread_s[block.groups])
+    covariance = np.moveaxis(reference.covariance[block.packed, : block.rows], -1, 1)
+    mean = (residual @ shares(counts)[..., None])[..., 0]
+    return _Recent(block, law, covariance, scatter, mean, noise)
+
+
+def _wander(causes: Causes, recents: list[_Recent], tested: Mask) -> Real:
+    """[channel]: how far a sound transformer moves over weeks, going by the others.
+
+    Pairs show it for VTs and the lines' sums of currents for CTs, beyond their noise.
+    """
+    wander = causes.channel_limit * _USUAL_WANDER
+    for kind, channels in ((PAIR, causes.groups.is_voltage), (LINE, ~causes.groups.is_voltage)):
+        moved: list[float] = []
+        for each in (each for each in recents if each.block.kind == kind):
+            unsure = np.einsum("gij,gji->g", each.scatter[:, 0], each.covariance[:, -1]).real
+            excess = np.abs(each.residual[:, -1]) ** 2 - each.noise[:, -1] - unsure
+            power = term_power(each.law, each.scatter)[:, -1].sum(axis=1)
+            moved += (excess / np.maximum(power, 1e-12))[tested[each.block.groups]].tolist()
+        if len(moved) >= _PEERS:
+            limit = causes.channel_limit[channels]
+            typical = np.sqrt(max(float(np.median(moved)), 0))
+            wander[channels] = np.clip(2.5 * typical, _LEAST_WANDER * limit, _MOST_WANDER * limit)
+    return wander
+
+
 def compare(
     causes: Causes, reference: Reference, means: Complex, frames: Real, time_s: Real, *, slow: bool
 ) -> Comparison:
@@ -61,20 +113,15 @@ def compare(
     tested = reference.known & frames.any(axis=1)
     frames = frames * tested[:, None]
     middle_s, spread_s = mean_time(frames, time_s)
-    wander = causes.channel_limit / (15 if slow else 100)
+    recents = [
+        _recent(groups, b, reference, means, frames, spread_s, slow=slow) for b in groups.blocks
+    ]
+    wander = _wander(causes, recents, tested) if slow else causes.channel_limit * _LEAST_WANDER
     parts, alone = [], np.zeros(len(groups))
-    for block in groups.blocks:
-        law, counts = by_row(block, reference.law), frames[block.groups]
-        scatter = mean_scatter(block, means, frames)
-        noise = reference.noise[block.groups, : block.rows]
-        if slow:  # the noise may have grown since
-            residual = centred(law @ means[block.members], counts)
-            noise = np.maximum(noise, residual_noise(residual, counts, fitted=1))
-        noise = noise / np.maximum(counts.sum(axis=1), 1)[:, None]
-        noise += least_noise(groups, block, law, scatter, spread_s[block.groups])
-        covariance = np.moveaxis(reference.covariance[block.packed, : block.rows], -1, 1)
+    for recent in recents:
+        block, law = recent.block, recent.law
         doubt = np.abs(law * wander[groups.channel_of[block.members]][:, None]) ** 2
-        form = marginal_form(scatter, noise, covariance + diagonal(doubt))
+        form = marginal_form(recent.scatter, recent.noise, recent.covariance + diagonal(doubt))
 
         index, signatures = _signatures(causes, block, law)
         columns = np.concatenate([signatures, law[:, :, None]], axis=2)

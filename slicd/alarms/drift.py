@@ -19,10 +19,11 @@ from slicd.alarms.steps import Shift, StepFinder, reconsidered
 from slicd.config.settings import Alarms
 from slicd.estimate.evidence import Evidence
 from slicd.windows.groups import PAIR, Groups, Index
-from slicd.windows.observe import Step, observe, without_strays
+from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import RECENT_SLICES, Slice
 
 _MAX_CONFIRM_S = 120.0
+_LONG_LOOK_US = 2 * 3_600_000_000
 _SETTLE_US = 300_000_000
 _MAX_RECONSIDERED = 3
 _UNDONE = 0.3  # of the alarm limit
@@ -123,16 +124,14 @@ class DriftTracker:
             self.witnessed = slices[-1].frames > 0
             return
         causes = self.causes(evidence.seen.same_as)
-        seen = without_strays(
-            self.groups, observe(self.groups, slices[-RECENT_SLICES:], self.steps)
-        )
-        seen.frames[np.count_nonzero(seen.frames, axis=1) < 3] = 0
-        comparison = compare(causes, self.baseline, seen.means, seen.frames, seen.time_s, slow=True)
-        explanation = Explanation(comparison, {*self.ramps, *(s.cause for s in self.shifts)})
-        self.witnessed = (
-            comparison.tested & ~explanation.set_aside & seen.frames[:, -3:].any(axis=1)
-        )
+        # Hours of data show a fainter ramp; the last minutes have the last word.
+        frames = evidence.seen.frames * (evidence.seen.start_us >= now_us - _LONG_LOOK_US)
+        self._update_ramps(causes, self._against_baseline(replace(evidence.seen, frames=frames)))
+        seen = observe(self.groups, slices[-RECENT_SLICES:], self.steps)
+        seen = without_strays(self.groups, seen)
+        explanation = self._against_baseline(seen)
         self._update_ramps(causes, explanation)
+        self.witnessed = explanation.covered & seen.frames[:, -3:].any(axis=1)
         self.noticed_us = {
             name: self.noticed_us.get(name, now_us)
             for cause in self.ramps
@@ -233,6 +232,13 @@ class DriftTracker:
             rows = np.flatnonzero(ready & learnt.known)
             self.baseline = self.baseline.with_groups(groups.size, rows, learnt, groups.size, rows)
             self.armed |= bool(len(rows))
+
+    def _against_baseline(self, seen: Observations) -> Explanation:
+        frames = seen.frames * (np.count_nonzero(seen.frames, axis=1) >= 3)[:, None]
+        comparison = compare(
+            self.causes(), self.baseline, seen.means, frames, seen.time_s, slow=True
+        )
+        return Explanation(comparison, {*self.ramps, *(shift.cause for shift in self.shifts)})
 
     def _update_ramps(self, causes: Causes, explanation: Explanation) -> None:
         found = {f.cause: f for f in explanation.findings if f.cause.family != "corona"}

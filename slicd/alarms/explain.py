@@ -90,6 +90,11 @@ class Explanation:
                 self._solve()
             self._search()
 
+    @property
+    def covered(self) -> Mask:
+        """[group]: whether the findings speak for it."""
+        return self._comparison.tested & ~self.set_aside
+
     def alone(self, cause: Cause) -> Finding | None:
         """The estimate of one cause with no other allowed for; None if no data bears on it."""
         h = self._causes.index.get(cause)
@@ -120,9 +125,8 @@ class Explanation:
         )
         self._sizes, self._sd, self._gain = _solve_each(a, b, c, self._pull)
         # Pairs alone cannot tell a VT from a split bus.
-        usable = self._comparison.tested & ~self.set_aside
         lines, balances = (
-            causes.touches @ (usable & (groups.kind == k)).astype(float) > 0
+            causes.touches @ (self.covered & (groups.kind == k)).astype(float) > 0
             for k in (LINE, BALANCE)
         )
         self._checked = lines | balances
@@ -194,7 +198,7 @@ class Explanation:
             close = [
                 j for j in np.argsort(-score).tolist() if j != h and score[j] > score[h] - _TIE
             ]
-            rivals = tuple(causes[j] for j in close if not _contains(causes[j], causes[h]))
+            rivals = tuple(causes[j] for j in close if _is_rival(causes[j], sizes[j], causes[h]))
             rivals = tuple(displaced) if displaced and causes[h].of_line else rivals
             change = _as_change(causes[h], sizes[h])
             self.findings.append(
@@ -202,6 +206,9 @@ class Explanation:
             )
 
 
-def _contains(larger: Cause, smaller: Cause) -> bool:
-    """A set that holds the suspect, and fits no better, is no separate suspect."""
-    return set(smaller.names) <= set(larger.names)
+def _is_rival(other: Cause, sizes: Real, suspect: Cause) -> bool:
+    """Whether a cause that fits about as well as the suspect is worth naming beside it."""
+    if G in other.parts and abs(sizes[other.parts.index(G)]) > _MAX_CORONA:
+        return False
+    # A set that holds the suspect, and fits no better, adds nothing unless it is a clock.
+    return other.is_clock(complex(*sizes)) or not set(suspect.names) <= set(other.names)

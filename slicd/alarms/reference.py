@@ -16,7 +16,7 @@ from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real
 MIN_POINTS = 6
 _REFINEMENTS = 3
 _FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
-_MAX_HEATING_SD = 0.15
+_MAX_HEATING_SD = 0.12
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ class Solver:
     def _review_classes(self, verdict: Verdict, now_us: int) -> None:
         causes, stepped = self.tracker.causes(), defaultdict[str, complex](complex)
         for shift in self.tracker.shifts:
-            if not (shift.cause.of_line or causes.is_clock(shift.cause, shift.change)):
+            if not (shift.cause.of_line or shift.cause.is_clock(shift.change)):
                 for name in shift.cause.names:
                     stepped[name] += shift.change
         excused = {
@@ -123,6 +123,11 @@ class Solver:
             for name in cause.names
             if not cause.of_line
         }
+        # The fit shares one CT's change with the other end's until the change has left the window.
+        rows = [g for name in excused for g in self.groups.concerning[name]]
+        excused.update(
+            *(self.groups.all[g].channels[2:] for g in rows if g < self.groups.line_count)
+        )
         network, deadband = self.config.network, self.config.alarms.deadband_percent
         review_classes(network, verdict, stepped, excused, deadband, self.ledger, now_us)
 
