@@ -70,8 +70,8 @@ class _Recent:
 
 
 def _recent(
-    """[channel]: how far a sound transformer moves over weeks, going by its peers.
-    *, slow: bool,
+    groups: Groups, block: Block, reference: Reference, means: Complex, frames: Real,
+    spread_s: Real, *, slow: bool,
 ) -> _Recent:  # fmt: skip
     law, counts = by_row(block, reference.law), frames[block.groups]
     scatter, residual = mean_scatter(block, means, frames), law @ means[block.members]
