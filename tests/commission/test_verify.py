@@ -289,3 +289,27 @@ def test_a_line_out_of_service_is_a_note():
     verdict = Site(ieee118(), faults=(parse_fault("outage L8-30 for=1d"),)).check()
     assert (verdict.findings, verdict.lines_checked) == ([], 9)
     assert verdict.notes[0].startswith("L8-30 is not checked")
+
+
+@pytest.mark.parametrize("name", ["{bus} VT/{channel}", "{bus}/{channel} A/B"])
+@pytest.mark.parametrize("seed", range(3))
+def test_voltages_named_apart_from_their_currents_give_no_finding(name, seed):
+    site = Site(configured(("A", "B", 0.05), ("B", "C", 0.1), ("C", "D", 0.03)), seed=seed)
+
+    def moved(old):
+        bus, channel = old.split("/")
+        return name.format(bus=bus, channel=channel) if channel == "V" else old
+
+    site.rename(moved)
+    for line, side in itertools.product(site.lines, ("from", "to")):
+        line[side]["voltage"] = moved(line[side]["voltage"])
+    assert site.check().findings == []
+
+
+def test_the_vt_of_a_line_that_is_mostly_switched_out_stays_at_its_bus():
+    site = Site(ieee118(), faults=(parse_fault("outage L8-30 for=35m"),))
+    is_out = np.abs(site.values("BUS30/I8")) < 5
+    assert 0.6 < is_out.mean() < 0.8
+    for name in ("BUS30/V8", "BUS8/V30"):
+        site.values(name)[is_out] *= 0.02
+    assert site.check().findings == []

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slicd.batch import fold_name
-from slicd.commission.signals import Signal, usual_ratio
+from slicd.commission.signals import Series, Signal, usual_ratio
 from slicd.commission.twoport import GROSS, compare, residuals, rms, step_noise
 from slicd.commission.verify.bench import Bench
 from slicd.commission.verify.costs import Balance, Laws, find_balance
@@ -42,8 +42,17 @@ def check_bus_voltages(bench: Bench) -> None:
                 bench.edit((*place[:4], "bus"), other)
 
 
+def _while_connected(bench: Bench, voltage: str) -> Series | None:
+    """A VT on the line side of an open breaker does not see its bus."""
+    ends = bench.network.ends_at[bench.network.channels[voltage].bus]
+    currents = [bench.values(end.current) for end in ends if end.voltage == voltage]
+    closed = [np.abs(current) > bench.min_current_a for current in currents if current is not None]
+    values = bench.values(voltage)
+    return None if values is None else np.where(np.any(closed, axis=0), values, np.nan)
+
+
 def _agree(bench: Bench, one: str, other: str) -> bool:
-    first, second = bench.values(one), bench.values(other)
+    first, second = _while_connected(bench, one), _while_connected(bench, other)
     if first is None or second is None or (left := compare(first, second)) is None:
         return True
     moves_apart = left.excess > 6 and left.misfit > 0.005 * left.size

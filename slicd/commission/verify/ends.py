@@ -155,12 +155,19 @@ def _best_change(
                     cost += 4 * (not stays and _is_named_after(line, end.bus, other_bus))
                     changes.append(_Change(cost, side, voltage, current))
     best = min(changes, key=lambda change: change.cost, default=None)
-    if best and best.current and present and present.belong_together and not must_go:
-        # Its ends move together as they are, so other currents must fit far better.
+    if best and present and present.belong_together and not (must_go or _comes_home(line, best)):
+        # Its ends move together as they are, so other channels must fit far better.
         best = best if line_cost(bench, line, present, {}) > max(best.cost + 4, _ODD) else None
     if best and best.current:
         taken |= _folded([best.current.name, line.channels[3 - best.side]])
     return best
+
+
+def _comes_home(line: Line, change: _Change) -> bool:
+    """Whether it only gives a current the voltage of its own station."""
+    if change.current or not change.voltage:
+        return False
+    return _station(change.voltage.name) == _station(line.channels[2 + change.side])
 
 
 def _folded(names: Iterable[str]) -> set[str]:
