@@ -142,10 +142,21 @@ def compare(first: Series, second: Series) -> Leftover | None:
     return Leftover(rms(left), float(step_noise(left)), rms(left), rms(both[1]))
 
 
+def _in_service(series: Series, min_current_a: float) -> NDArray[np.bool_]:
+    """Not while it is only charged from one end, since the far VT may then see the bus instead.
+
+    One end that carries load while the other reads nothing is a fault, and is kept.
+    """
+    carries = np.abs(series[2:]) > min_current_a
+    power = series[:2] * series[2:].conj()
+    only_charges = np.abs(power.real) < -0.1 * power.imag
+    return np.asarray(carries.all(axis=0) | (carries & ~only_charges).any(axis=0))
+
+
 def observe(signals: Sequence[Series], min_current_a: float) -> Ends | None:
     """From Vp, Vq, Ip and Iq. None if the line is hardly ever in service with all four known."""
     series = np.array(signals)
-    in_service = np.abs(series[2:]).max(axis=0) > min_current_a
+    in_service = _in_service(series, min_current_a)
     m = steady(series[:, in_service], series[0, in_service])
     if m is None or not m.any(axis=1).all():
         return None

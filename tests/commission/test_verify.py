@@ -313,3 +313,14 @@ def test_the_vt_of_a_line_that_is_mostly_switched_out_stays_at_its_bus():
     for name in ("BUS30/V8", "BUS8/V30"):
         site.values(name)[is_out] *= 0.02
     assert site.check().findings == []
+
+
+@pytest.mark.parametrize(("open_frames", "checked"), [(70, 1), (110, 1), (150, 0)])
+def test_a_line_that_is_charged_from_one_end_gives_no_finding(open_frames, checked):
+    site = Site(configured(("A", "B", 0.05)))
+    (line,) = site.network.lines
+    charging = 1j * line.b_pu / line.base_ohm * site.values("A/V")
+    site.values("A/IB")[:open_frames] = charging[:open_frames]
+    site.values("B/IA")[:open_frames] = 0.01
+    verdict = site.check()
+    assert (verdict.findings, verdict.lines_checked) == ([], checked)
