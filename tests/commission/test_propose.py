@@ -77,6 +77,18 @@ def test_terminals_of_one_bus_are_joined_though_each_is_a_station():
     assert "Ln:30-38" in [line.name for line in network.lines]
 
 
+@pytest.mark.parametrize(("apart", "count"), [(0, 3), (3.5e-4, 4)])
+def test_stations_are_joined_only_if_noise_is_all_that_parts_them(apart, count):
+    site = Site(configured(("A", "B", 0.05), ("B", "C", 0.1)), frames=2000, rate=1)
+    site.rename(lambda name: "D/IC" if name == "B/IC" else name)
+    noise = 3e-4 * np.random.default_rng(1).normal(size=(2000, 2)) @ [1, 1j]
+    drift = apart * np.sqrt(3) * np.linspace(-1, 1, 2000)
+    site.add("D/V", "voltage", site.values("B/V") * (1 + np.sqrt(2) * noise + drift))
+    text = site.draft()
+    assert len(filled(text).ends_at) == count
+    assert ("Confirm that these stations are one bus: B, D." in text) == (count == 3)
+
+
 def test_parallel_circuits_on_shared_vts():
     site = Site(configured(("A", "B", 0.05, "1"), ("A", "B", 0.04, "2"), ("B", "C", 0.03)))
     original = renamed(site, "{bus}/CH{k}")

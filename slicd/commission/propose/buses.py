@@ -34,6 +34,10 @@ class Bus:
     lines: list[tuple[Pairing, int]] = field(default_factory=list)  # and which end is here
 
     @property
+    def stations(self) -> list[str]:
+        return sorted({homes(line)[end] for line, end in self.lines})
+
+    @property
     def measured_kv(self) -> float:
         return float(np.mean([voltage.size for voltage in self.voltages])) * math.sqrt(3) / 1e3
 
@@ -78,7 +82,10 @@ def _alike(voltages: list[Signal], lines: Sequence[Pairing]) -> Iterator[tuple[S
         if home[one] == home[other]:
             is_one_bus = left.excess < 4 or left.misfit < 1e-4 * left.size
         else:
-            is_one_bus = left.misfit < 2e-7 * left.size or (left.excess < 1.25 and telling > 4)
+            # Buses a short line apart differ by less than the noise, which many instants show.
+            instants = np.isfinite(one.values * other.values).sum()
+            is_noise = left.excess < min(1.25, 1 + 3 / math.sqrt(instants))
+            is_one_bus = left.misfit < 2e-7 * left.size or (is_noise and telling > 4)
         if is_one_bus:
             yield one, other
 
@@ -148,8 +155,7 @@ def homes(line: Pairing) -> tuple[str, str, str]:
 
 def _name(buses: list[Bus]) -> None:
     for bus in buses:
-        names = sorted({homes(line)[end] for line, end in bus.lines})
-        bus.name = _common_start(names) or names[0]
+        bus.name = _common_start(bus.stations) or bus.stations[0]
     levels = defaultdict(set)
     for bus in buses:
         levels[bus.name].add(bus.kv)

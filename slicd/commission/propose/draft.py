@@ -132,6 +132,10 @@ def _line(
     yield f"    - name: {flow(name)}"
     if line.doubt:
         yield from _comment(f"Confirm the ends: {line.doubt}.", 6)
+    for bus in buses:
+        if len(bus.stations) > 1 and bus.lines[0][0] is line:
+            stations = ", ".join(bus.stations)
+            yield from _comment(f"Confirm that these stations are one bus: {stations}.", 6)
     for signal in (*line.voltages, *line.currents):
         if signal.remark:
             yield from _comment(f"{signal.name}: {signal.remark}.", 6)
