@@ -116,6 +116,11 @@ class Network:
         return dict(ends)
 
     @cached_property
+    def feeders(self) -> frozenset[str]:
+        """The currents that only a bus's balance sees."""
+        return frozenset(name for others in self.balanced_buses.values() for name in others)
+
+    @cached_property
     def has_voltage_rqm(self) -> bool:
         return any(each.rqm and each.kind == "voltage" for each in self.channels.values())
 

@@ -63,6 +63,7 @@ class Causes:
         self.penalty = np.array(
             [_PENALTY[cause.family] + 4.0 * (len(cause.parts) or 2) for cause in self.all]
         )
+        self.is_corona = np.array([cause.family == "corona" for cause in self.all])
         self.of_line = np.array([cause.of_line for cause in self.all])
         self.line_signatures = _line_signatures(groups)
 

@@ -69,7 +69,7 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
         )
     elif kind == "clock":
         what = f"All the channels of {subjects[0]} have turned {wording.skew(change.imag)}."
-        check = wording.CHECK_CLOCK
+        check = wording.check_clock(change.imag)
     else:
         verb = "reads" if len(cause.names) == 1 else "read"
         amount = wording.reading(change)

@@ -29,11 +29,21 @@ def _excess(channel: Channel, value: complex, sd: complex, deviations: float) ->
 
 
 def _out_of_class(
-    channel: Channel, names: list[str], rivals: tuple[str, ...], value: complex, sd: complex
+    channel: Channel,
+    names: list[str],
+    rivals: tuple[str, ...],
+    value: complex,
+    sd: complex,
+    *,
+    unchecked: bool,
 ) -> Condition:
     value = complex(value.real, math.remainder(value.imag, math.tau))
     accuracy = channel.accuracy
     doubt = f" The data cannot rule out {listed(rivals, 'or')} instead." if rivals else ""
+    if unchecked:
+        doubt += (
+            " Only its bus's balance sees it, so a current that is not listed may be the cause."
+        )
     message = (
         f"{listed(names)} {'reads' if len(names) == 1 else 'read'} "
         f"{wording.reading(value, sd)} over the data in the window, beyond class {accuracy.name} "
@@ -62,7 +72,7 @@ def review_classes(
             message = (
                 f"All the channels of {station} are {wording.skew(clock.value.imag)}, over the "
                 f"data in the window.{others and f' The data cannot rule out {others} instead.'} "
-                f"{wording.CHECK_CLOCK}"
+                f"{wording.check_clock(clock.value.imag)}"
             )
             conditions.append(
                 Condition("clock", (station, *clock.rivals), message, abs(clock.value))
@@ -70,7 +80,7 @@ def review_classes(
 
     twins = defaultdict(list)
     for name, result in verdict.channels.items():
-        twins[result.same_as or name].append(name)
+        twins[result.same_as or verdict.alike.get(name, name)].append(name)
     for name, names in twins.items():
         result, channel = verdict.channels[name], network.channels[name]
         if result.status == "no_data" or name in verdict.unreliable:
@@ -86,7 +96,11 @@ def review_classes(
         value += stepped.get(name, 0)
         if _excess(channel, value, sd, _CLEARLY) > 1:
             if not any(each in excused for each in (name, *rivals)):
-                conditions.append(_out_of_class(channel, names, rivals, value, sd))
+                conditions.append(
+                    _out_of_class(
+                        channel, names, rivals, value, sd, unchecked=name in network.feeders
+                    )
+                )
         elif _excess(channel, value, sd, _CLEARLY * (1 - deadband_percent / 100) / 2) < 1 and (
             sd.real < channel.accuracy.ratio_percent / 100  # and not merely unknown
         ):

@@ -13,6 +13,7 @@ from slicd.alarms.reference import (
     least_noise,
     mean_time,
     residual_noise,
+    trusted_scatter,
 )
 from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, shares, term_power
 from slicd.windows.groups import LINE, PAIR, Block, Complex, Groups, Index, Mask, Real
@@ -27,8 +28,10 @@ class Comparison:
     """Chi-square falls by 2 pull.c - c.gram.c when the changes c are allowed for."""
 
     causes: Causes
+    slow: bool
     tested: Mask  # [group]
     alone: Real  # [group]: the most that a change of its own explains
+    reactive: Real  # [group]: for a balance, what a capacitor bank or reactor explains
     # For each block: the elementary changes [group, column], and their gram matrix and pull.
     parts: list[tuple[Block, Index, Real, Real]]
 
@@ -78,11 +81,12 @@ def _recent(
     noise = reference.noise[block.groups, : block.rows]
     if slow:  # the noise may have grown since
         noise = np.maximum(noise, residual_noise(centred(residual, counts), counts, fitted=1))
+    trusted = trusted_scatter(block, means, frames, scatter, law, noise)
     noise = noise / np.maximum(counts.sum(axis=1), 1)[:, None]
     noise += least_noise(groups, block, law, scatter, spread_s[block.groups])
     covariance = np.moveaxis(reference.covariance[block.packed, : block.rows], -1, 1)
     mean = (residual @ shares(counts)[..., None])[..., 0]
-    return _Recent(block, law, covariance, scatter, mean, noise)
+    return _Recent(block, law, covariance, trusted, mean, noise)
 
 
 def _wander(causes: Causes, recents: list[_Recent], tested: Mask) -> Real:
@@ -94,7 +98,7 @@ def _wander(causes: Causes, recents: list[_Recent], tested: Mask) -> Real:
     for kind, channels in ((PAIR, causes.groups.is_voltage), (LINE, ~causes.groups.is_voltage)):
         moved: list[float] = []
         for each in (each for each in recents if each.block.kind == kind):
-            unsure = np.einsum("gij,gji->g", each.scatter[:, 0], each.covariance[:, -1]).real
+            unsure = np.einsum("gij,gji->g", each.scatter[:, -1], each.covariance[:, -1]).real
             excess = np.abs(each.residual[:, -1]) ** 2 - each.noise[:, -1] - unsure
             power = term_power(each.law, each.scatter)[:, -1].sum(axis=1)
             moved += (excess / np.maximum(power, 1e-12))[tested[each.block.groups]].tolist()
@@ -102,7 +106,7 @@ def _wander(causes: Causes, recents: list[_Recent], tested: Mask) -> Real:
             limit = causes.channel_limit[channels]
             typical = np.sqrt(max(float(np.median(moved)), 0))
             wander[channels] = np.clip(2.5 * typical, _LEAST_WANDER * limit, _MOST_WANDER * limit)
-    return wander
+    return np.asarray(wander)
 
 
 def compare(
@@ -117,7 +121,7 @@ def compare(
         _recent(groups, b, reference, means, frames, spread_s, slow=slow) for b in groups.blocks
     ]
     wander = _wander(causes, recents, tested) if slow else causes.channel_limit * _LEAST_WANDER
-    parts, alone = [], np.zeros(len(groups))
+    parts, alone, reactive = [], np.zeros(len(groups)), np.zeros(len(groups))
     for recent in recents:
         block, law = recent.block, recent.law
         doubt = np.abs(law * wander[groups.channel_of[block.members]][:, None]) ** 2
@@ -133,8 +137,13 @@ def compare(
             gram -= weight[:, None, None] * heating[:, :, None] * heating[:, None, :]
         gram *= groups.weight[block.groups, None, None]
         parts.append((block, index, gram[:, :-1, :-1], -gram[:, :-1, -1]))
-        # The reference voltage's coefficient, set free, takes up any constant residual.
-        offset = np.abs((form[:, :, 0] * law.conj()).sum(axis=-1)) ** 2
-        firmness = np.maximum(form[:, :, 0, 0].real, 1e-300)
-        alone[block.groups] = 2 * (offset / firmness).sum(axis=1) * groups.weight[block.groups]
-    return Comparison(causes, tested, alone, parts)
+        # One coefficient, set free, takes up any constant residual.
+        offset = (form @ law.conj()[..., None])[..., 0]
+        scale = (
+            2
+            * groups.weight[block.groups, None, None]
+            / np.maximum(np.einsum("grii->gri", form).real, 1e-300)
+        )
+        alone[block.groups] = (scale * np.abs(offset) ** 2).max(axis=2).sum(axis=1)
+        reactive[block.groups] = (scale * offset.imag**2)[:, 0, 0]
+    return Comparison(causes, slow, tested, alone, reactive, parts)

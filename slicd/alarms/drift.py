@@ -20,11 +20,11 @@ from slicd.config.settings import Alarms
 from slicd.estimate.evidence import Evidence
 from slicd.windows.groups import PAIR, Groups, Index
 from slicd.windows.observe import Observations, Step, observe, without_strays
-from slicd.windows.slices import RECENT_SLICES, Slice
+from slicd.windows.slices import RECENT_SLICES, Slice, lengthened
 
-_MAX_CONFIRM_S = 120.0
+_CONFIRM_S = 30.0, 90.0  # a step must last the on-delay, within these bounds
 _LONG_LOOK_US = 2 * 3_600_000_000
-_SETTLE_US = 300_000_000
+_SHORTEST_POINT_US = 10_000_000  # a young window's slices are too short to span a reference
 _MAX_RECONSIDERED = 3
 _UNDONE = 0.3  # of the alarm limit
 _WORTH_KEEPING = 0.5  # of the alarm limit
@@ -70,6 +70,10 @@ class DriftTracker:
                 expected[name] += ramp.change
         return dict(expected)
 
+    def moving_since(self, time_us: int) -> list[str]:
+        """The channels whose ramp was first seen after this."""
+        return [name for name, noticed_us in self.noticed_us.items() if noticed_us > time_us]
+
     def causes(self, same_as: Index | None = None) -> Causes:
         if same_as is None:
             same_as = self._causes.same_as if self._causes else np.arange(len(self.groups.channels))
@@ -101,8 +105,8 @@ class DriftTracker:
     def find_steps(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> bool:
         """Whether the steps changed, so that the evidence must be gathered again."""
         causes = self.causes(evidence.seen.same_as)
-        confirm_us = round(min(self.settings.on_delay_s, _MAX_CONFIRM_S) * 1e6)
-        examined_us = min(self.examined_us or now_us, now_us) - max(confirm_us, 30_000_000)
+        confirm_us = round(np.clip(self.settings.on_delay_s, *_CONFIRM_S) * 1e6)
+        examined_us = min(self.examined_us or now_us, now_us) - confirm_us
         earlier, start = list(self.shifts), evidence.start
         doubtful = [
             i for i, s in enumerate(earlier) if s.rivals and s.last_before_us > slices[0].end_us
@@ -110,11 +114,10 @@ class DriftTracker:
         for i in doubtful[-_MAX_RECONSIDERED:]:
             others = self.shifts[:i] + self.shifts[i + 1 :]
             self.shifts[i] = reconsidered(causes, slices, start, self.shifts[i], others)
-        # Until the schedule's slices have grown to length, noise of some seconds looks like steps.
-        if slices[-1].end_us - slices[0].start_us >= _SETTLE_US or self.armed:
-            noise = self.baseline.noise * self.baseline.known[:, None]
-            finder = StepFinder(causes, slices, start, now_us, examined_us, confirm_us, noise)
-            self.shifts += [replace(s, accepted=not self.armed) for s in finder.find(self.shifts)]
+        noise = self.baseline.noise * self.baseline.known[:, None]
+        recent = lengthened(slices, _SHORTEST_POINT_US)
+        finder = StepFinder(causes, recent, start, now_us, examined_us, confirm_us, noise)
+        self.shifts += [replace(s, accepted=not self.armed) for s in finder.find(self.shifts)]
         return self.shifts != earlier
 
     def update(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> None:
@@ -225,7 +228,7 @@ class DriftTracker:
         ready &= frames.any(axis=1) & ~evidence.start.lawless
         if ready.any():
             groups, factors = self.groups, evidence.start.factors
-            learnt = learn_reference(groups, seen.means, frames, seen.time_s, factors)
+            learnt = learn_reference(groups, seen.means, frames, seen.time_s, factors, memory=1.5)
             # A ramp that is already known stays a ramp in a group that joins late.
             for cause, ramp in self.ramps.items():
                 learnt.law[:] += self.causes().law_change(cause, -ramp.change, learnt.law)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from slicd.alarms.causes import B, Cause, G, R, X
@@ -17,6 +18,7 @@ _QUIET = 8.0  # no cause can be significant while every group is below this
 _TIE = 12.0  # causes this close in chi-square cannot be told apart
 _KNOWN_BONUS = 8.0  # a cause that has moved before is the likelier to have moved again
 _SPLIT_PENALTY = 16.0
+_LEAST_SPLIT = 0.006
 _MAX_CLUSTER = 300
 _MAX_FINDINGS = 12
 _MAX_SD = 0.03
@@ -82,6 +84,8 @@ class Explanation:
         self.findings: list[Finding] = []
         self._penalty = causes.penalty.copy()
         self._penalty[[causes.index[c] for c in known if c in causes.index]] -= _KNOWN_BONUS
+        if not comparison.slow:  # weather does not come in a step
+            self._penalty[causes.is_corona] += _TIE
         self._solved = False
         if comparison.alone.max() > _QUIET:
             self._solve()
@@ -139,14 +143,19 @@ class Explanation:
     def _switched(self) -> Mask:
         """Buses whose voltages or currents parted in a way that no instrument explains."""
         causes, groups, alone = self._causes, self._causes.groups, self._comparison.alone
-        best = (causes.touches.T * (self._gain * self._plausible)).max(axis=1).toarray()
+        gains = sparse.csr_array(causes.touches.T * (self._gain * self._plausible))
+        best, suspect = gains.max(axis=1).toarray(), np.asarray(gains.argmax(axis=1))
         set_aside = np.zeros(len(groups), np.bool_)
         hot = np.flatnonzero((alone > _CANDIDATE) & (groups.kind != LINE))
         for kind, bus in {(groups.all[g].kind, groups.all[g].name) for g in hot.tolist()}:
             rows = groups.at_bus[kind, bus]
-            # Two faulty instruments at one bus are rarer than a split; a lone one explains it all.
-            limit = 0.5 if kind == BALANCE else 0.9
-            set_aside[rows] = limit * alone[rows].sum() - _SPLIT_PENALTY > best[rows].max()
+            g = rows[best[rows].argmax()]
+            if kind == BALANCE:
+                shunt = self._comparison.reactive[g] + _TIE / 2
+                set_aside[g] = max(shunt, alone[g] / 2 - _SPLIT_PENALTY) > best[g]
+            else:  # the sections of a split bus seldom stay as close as a VT's drift
+                small = np.hypot(*self._sizes[suspect[g]]) < _LEAST_SPLIT
+                set_aside[rows] = alone[rows].sum() - _SPLIT_PENALTY * small > best[g]
         return set_aside
 
     def _search(self) -> None:
@@ -164,7 +173,7 @@ class Explanation:
         action = self._causes.action[columns]
         whole = _Equations((action @ self._gram @ action.T).toarray(), self._pull[columns])
         causes = [self._causes.all[h] for h in members]
-        is_corona = np.array([cause.family == "corona" for cause in causes])
+        is_corona = self._causes.is_corona[members]
 
         def rank(others: list[int]) -> tuple[Real, Real, Real]:
             left = whole.given(others)

@@ -9,12 +9,13 @@ from slicd.alarms import wording
 from slicd.alarms.ledger import Condition, Ledger
 from slicd.result import Alarm
 from slicd.text import listed
-from slicd.windows.align import FLAGGED, FROZEN, GOOD, MISSING, NO_FRAME, ZERO_VOLTAGE
+from slicd.windows.align import FLAGGED, FROZEN, GOOD, MISSING, NO_FRAME, OPEN, ZERO_VOLTAGE
 from slicd.windows.groups import Groups, Index, Real
 from slicd.windows.slices import Slice
 
 CHECK, SILENCE = "data", "silence"
 _RAISE_SHARE, _CLEAR_SHARE = 0.5, 0.25
+_LOAD_PU = 0.05
 _FAULTS = {
     NO_FRAME: (
         "in no usable frame",
@@ -28,6 +29,10 @@ _FAULTS = {
     FROZEN: (
         "frozen at one value",
         "Check the PMU, and whether the PDC repeats the last value of a lost input.",
+    ),
+    OPEN: (
+        "near zero while the line's other end carries load",
+        "Check the CT's shorting links and secondary wiring, and the PMU's input.",
     ),
     ZERO_VOLTAGE: (
         "near zero while the line carries current",
@@ -48,6 +53,14 @@ def _faults(groups: Groups, slices: Sequence[Slice]) -> tuple[Index, Real]:
     voltages, currents = groups.line_channels[:, :2].ravel(), groups.line_channels[:, 2:].ravel()
     np.maximum.at(loaded, voltages, shares[currents, GOOD])
     shares[:, ZERO_VOLTAGE] = np.maximum(shares[:, ZERO_VOLTAGE] + loaded - 1, 0)
+    # An open end has no current either, but then the other end carries only the charging.
+    base = np.array([channel.base for channel in groups.channels])
+    far = groups.line_channels[:, :1:-1].ravel()
+    far_pu = np.sqrt(slices[-1].power[far]) / base[far]
+    charging_pu = [max(abs(line.b_pu), line.typical_b_pu) for line in groups.network.lines]
+    loaded[:] = 0
+    loaded[currents] = shares[far, GOOD] * (far_pu > 1.5 * np.repeat(charging_pu, 2) + _LOAD_PU)
+    shares[:, OPEN] = np.maximum(shares[:, OPEN] + loaded - 1, 0)
     faults = np.array(list(_FAULTS))
     return faults[shares[:, faults].argmax(axis=1)], shares[:, faults].sum(axis=1)
 

@@ -14,7 +14,6 @@ from slicd.estimate.priors import WALK_PER_S
 from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real, spans
 
 MIN_POINTS = 6
-_REFINEMENTS = 3
 _FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
 _MAX_HEATING_SD = 0.12
 
@@ -84,13 +83,36 @@ def centred(residual: Complex, frames: Real) -> Complex:
     return residual - residual @ shares(frames)[..., None]
 
 
-def residual_noise(residual: Complex, frames: Real, fitted: int) -> Real:
+def residual_noise(residual: Complex, frames: Real, fitted: int, memory: float = 1.0) -> Real:
     """[group, row] from residuals [group, row, point], allowing for correlated neighbours."""
     count = np.count_nonzero(frames, axis=1)[:, None].astype(float)
     scaled = residual * np.sqrt(frames)[:, None]
     square = (scaled.real**2 + scaled.imag**2).sum(axis=-1) + 1e-300
     correlation = (scaled[..., 1:] * scaled[..., :-1].conj()).real.sum(axis=-1) / square
-    return np.asarray(square / np.maximum(count - fitted - 1, 1) * persistence(correlation, count))
+    widening = persistence(correlation, count) ** memory
+    return np.asarray(square / np.maximum(count - fitted - 1, 1) * widening)
+
+
+def trusted_scatter(
+    block: Block, means: Complex, frames: Real, scatter: Complex, law: Complex, noise: Real
+) -> Complex:
+    """The scatter by row, less the movement of a line's current that may be only its noise.
+
+    A fit of the voltage drop to such movement would make the impedance too small.
+    """
+    if block.kind != LINE:
+        return scatter
+    counts = frames[block.groups]
+    mean = means[block.members] @ shares(counts)[..., None]
+    still = (mean @ mean.conj().swapaxes(1, 2))[:, None]
+    moved = term_power(law[:, :1], scatter - still)[:, 0, 2:].sum(axis=-1)
+    points = np.count_nonzero(counts, axis=1)
+    # The sum of the currents shows their noise, which enters the drop through z.
+    point_noise = (
+        np.abs(law[:, 0, 2]) ** 2 * noise[:, 1] * points / np.maximum(counts.sum(axis=1), 1)
+    )
+    trust = moved / (moved + points * point_noise + 1e-300)
+    return np.concatenate([still + trust[:, None, None, None] * (scatter - still), scatter], axis=1)
 
 
 def _fit(scatter: Complex, noise: Real, law: Complex, doubt: Real) -> tuple[Complex, Complex]:
@@ -106,9 +128,11 @@ def learn_reference(
     time_s: Real,
     factors: Complex,
     at_least: Real | float = 0.0,
+    memory: float = 1.0,
 ) -> Reference:
     """From the points that have frames. `factors` [channel] mend gross errors, and the noise
-    is taken to be `at_least` this."""
+    is taken to be `at_least` this. A `memory` above 1 allows for noise that stays correlated for
+    longer than its neighbours show, as 1/f noise does."""
     reference = Reference.empty(groups)
     reference.noise[:] = at_least
     reference.known[:] = np.count_nonzero(frames, axis=1) >= MIN_POINTS
@@ -122,11 +146,13 @@ def learn_reference(
         total = np.maximum(counts.sum(axis=1), 1)[:, None]
         # The noise is approached from above: too low a figure would let the fit shrink the law.
         points, fitted = means[block.members], law
-        for _ in range(_REFINEMENTS):
+        # Only the last round allows for correlation: before that it is the fit's own error.
+        for allowance in (0.0, 0.0, memory):
             residual = centred(fitted @ points, counts)
-            noise = residual_noise(residual, counts, fitted=2)
+            noise = residual_noise(residual, counts, fitted=2, memory=allowance)
             noise = np.maximum(noise, reference.noise[block.groups, : block.rows])
-            fitted, covariance = _fit(scatter, least + noise / total, law, doubt)
+            trusted = trusted_scatter(block, means, frames, scatter, law, noise)
+            fitted, covariance = _fit(trusted, least + noise / total, law, doubt)
         reference.law[block.members, : block.rows] = fitted.swapaxes(1, 2)
         reference.covariance[block.packed, : block.rows] = np.moveaxis(covariance, 1, -1)
         reference.noise[block.groups, : block.rows] = noise

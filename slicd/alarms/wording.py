@@ -7,6 +7,13 @@ from slicd.network import Channel
 from slicd.result import format_time
 from slicd.text import listed
 
+_TURNS = {
+    (170, 180): "a reversed polarity",
+    (110, 130): "a 120 degree turn (phases rolled)",
+    (50, 70): "a reversed polarity with a 120 degree turn (phases rolled)",
+    (25, 35): "a 30 degree turn (a line-to-line or delta connection)",
+}
+
 
 def moment(time_us: int) -> str:
     return format_time(time_us)[:19] + "Z"
@@ -35,22 +42,22 @@ def skew(turn_rad: float) -> str:
     )
 
 
-CHECK_CLOCK = "Check the station's GPS antenna, its clock and the time signal to the PMU."
+def _wiring_turn(turn_rad: float) -> list[str]:
+    degrees = abs(math.degrees(math.remainder(turn_rad, math.tau)))
+    return [name for (low, high), name in _TURNS.items() if low < degrees <= high]
+
+
+def check_clock(turn_rad: float) -> str:
+    check = "Check the station's GPS antenna, its clock and the time signal to the PMU."
+    return " ".join(
+        [check, *(f"It may instead be {t} on all of them." for t in _wiring_turn(turn_rad))]
+    )
 
 
 def what_to_check(channel: Channel, log_factor: complex) -> str:
     """Names a wiring fault where the factor looks like one."""
     if abs(log_factor) > 0.08:
-        ratio, degrees = math.exp(-log_factor.real), abs(math.degrees(log_factor.imag))
-        faults = []
-        if degrees > 170:
-            faults.append("a reversed polarity")
-        elif abs(degrees - 120) < 10:
-            faults.append("a 120 degree turn (phases rolled)")
-        elif abs(degrees - 60) < 10:
-            faults.append("a reversed polarity with a 120 degree turn (phases rolled)")
-        elif abs(degrees - 30) < 5:
-            faults.append("a 30 degree turn (a line-to-line or delta connection)")
+        ratio, faults = math.exp(-log_factor.real), _wiring_turn(log_factor.imag)
         if abs(abs(log_factor.real) - math.log(3) / 2) < 0.03:
             faults.append("a factor of root 3 (line and phase quantities mixed up)")
         elif abs(log_factor.real) > 0.08:

@@ -75,7 +75,15 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not take every name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="slicd")
+        try:
+            app(prog_name="slicd")
+        finally:
+            sys.stdout.flush()
     except SlicdError as error:
         print(f"slicd: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:  # the reader has seen enough
+        os._exit(1)
+    except OSError as error:  # such as a full disk behind standard output
+        print(f"slicd: {printable(str(error))}", file=sys.stderr)
+        os._exit(1)  # an ordinary exit would try to flush standard output again

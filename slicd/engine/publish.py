@@ -48,13 +48,14 @@ class Publisher:
         self._unsure: dict[str, tuple[complex, str]] = {}
         self._notes: dict[str, str] = {}
         oldest_us = slices[0].start_us if slices else 0
+        feeders = groups.network.feeders
         for shift in tracker.shifts:
-            self._note(shift, oldest_us)
+            unchecked = feeders.issuperset(shift.cause.names)
+            self._note(shift, oldest_us, unchecked=unchecked)
         # The fit takes factors as constant, so one that is on the move misleads its lines.
         self._unsteady = {
             name: f"{channel} is drifting within the window; the figures settle once it is steady"
-            for channel, noticed_us in tracker.noticed_us.items()
-            if noticed_us > oldest_us
+            for channel in tracker.moving_since(oldest_us)
             for g in groups.concerning.get(channel, ())
             for name in (channel, *([groups.all[g].name] if g < groups.line_count else []))
         }
@@ -63,7 +64,7 @@ class Publisher:
                 why = self._unsure[name][1]
                 self._unsure = {n: each for n, each in self._unsure.items() if each[1] != why}
 
-    def _note(self, shift: Shift, oldest_us: int) -> None:
+    def _note(self, shift: Shift, oldest_us: int, *, unchecked: bool) -> None:
         when = wording.moment(shift.since_us)
         if shift.first_after_us > oldest_us:
             note = f"it stepped at about {when}, and this is its value since"
@@ -72,10 +73,10 @@ class Publisher:
             return
         for name in shift.cause.names:
             self._stepped[name] += shift.change
-        if shift.rivals:
+        if shift.rivals or unchecked:
             rivals = [name for rival in shift.rivals for name in rival.names]
             names = list(dict.fromkeys([*shift.cause.names, *rivals]))
-            where = listed(names, "or")
+            where = listed([*names, *["a current that is not listed"] * unchecked], "or")
             why = f"the data cannot tell whether the step at {when} was in {where}"
             self._unsure |= dict.fromkeys(names, (shift.change, why))
 

@@ -38,7 +38,7 @@ from slicd.windows.window import Cycle
 
 FORMAT = 1
 _RESULTS_A_RECORD = 500  # so that encoding one never holds the interpreter for long
-_SLICE_ARRAYS = ("sums", "frames", "outcomes", "samples", "jitter")
+_SLICE_ARRAYS = ("sums", "frames", "outcomes", "samples", "jitter", "power")
 
 
 @dataclass(frozen=True)
@@ -196,6 +196,7 @@ class _Match:
             "outcomes": (groups.line_count, self._lines),
             "samples": (channels, self._channels),
             "jitter": (channels, self._channels),
+            "power": (channels, self._channels),
         }
         arrays = {}
         for name, (length, (was, now)) in moves.items():

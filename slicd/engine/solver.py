@@ -85,7 +85,7 @@ class Solver:
         recent: Sequence[Slice],
     ) -> Snapshot:
         """The results, and the alarms that need no baseline. Feeds are judged over `recent`."""
-        self._review_classes(verdict, cycle.time_us)
+        self._review_classes(verdict, cycle)
         review_feeds(self.groups, recent, cycle.source_of, self.silent, self.ledger, cycle.time_us)
         lines, channels = self._results(cycle, evidence, verdict, failed)
         window_us = cycle.slices[0].start_us, cycle.slices[-1].end_us
@@ -109,7 +109,7 @@ class Solver:
                 failed.append(network)
         return whole, failed
 
-    def _review_classes(self, verdict: Verdict, now_us: int) -> None:
+    def _review_classes(self, verdict: Verdict, cycle: Cycle) -> None:
         causes, stepped = self.tracker.causes(), defaultdict[str, complex](complex)
         for shift in self.tracker.shifts:
             if not (shift.cause.of_line or shift.cause.is_clock(shift.change)):
@@ -128,14 +128,22 @@ class Solver:
         excused.update(
             *(self.groups.all[g].channels[2:] for g in rows if g < self.groups.line_count)
         )
+        # And a factor on the move misleads all that the fit infers through it.
+        moving = self.tracker.moving_since(cycle.slices[0].start_us)
+        for island in self.config.network.islands:
+            if not island.channels.keys().isdisjoint(moving):
+                verdict.unreliable.update(island.channels)
         network, deadband = self.config.network, self.config.alarms.deadband_percent
-        review_classes(network, verdict, stepped, excused, deadband, self.ledger, now_us)
+        review_classes(network, verdict, stepped, excused, deadband, self.ledger, cycle.time_us)
 
     def _results(
         self, cycle: Cycle, evidence: Evidence, verdict: Verdict, failed: list[Network]
     ) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
         publisher = Publisher(self.groups, cycle.slices, self.tracker)
-        slic_lines, slic_channels = estimate_slic(self.groups, evidence.summed, self.config.slic)
+        weak = {n: r.reason for n, r in verdict.lines.items() if r.reason and r.reason != NO_DATA}
+        slic_lines, slic_channels = estimate_slic(
+            self.groups, evidence.summed, self.config.slic, weak
+        )
         if self.config.method == "slic":
             return (
                 {name: publisher.line(name, result) for name, result in slic_lines.items()},

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slicd.estimate.gross import Start, find_gross_errors
-from slicd.windows.groups import PAIR, Complex, Groups, Real
+from slicd.windows.groups import PAIR, Complex, Groups, Index, Real
 from slicd.windows.jitter import jitter_variance
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
+from slicd.windows.within import movement_within
 
 MIN_POINTS = 8  # slices that a group needs before its noise can be told
 _POINTS = 36
@@ -21,6 +22,8 @@ class Evidence:
 
     summed: Observations
     seen: Observations  # the same, less groups that are too short or compare a VT with itself
+    within: Complex  # [member, point]
+    strays: Index  # [group]: slices left out
     start: Start
     jitter: Real  # [channel], as a per-unit variance
     expected: Complex  # [channel]: log factors that a slow drift suggests
@@ -39,7 +42,9 @@ def gather_evidence(
         point = int(seen.start_us.searchsorted(step.first_after_us))
         for name in step.log_factors if point else ():
             cuts.setdefault(name, []).append(point)
+    strays = np.count_nonzero(seen.frames, axis=1)
     seen = without_strays(groups, seen)
+    strays -= np.count_nonzero(seen.frames, axis=1)
     summed = replace(seen, frames=seen.frames.copy())
     seen.frames[np.count_nonzero(seen.frames, axis=1) < MIN_POINTS] = 0
     first = groups.start[groups.of_kind(PAIR)]
@@ -52,4 +57,5 @@ def gather_evidence(
     expected = np.zeros(len(base), np.complex128)
     expected[groups.columns(list(ramps or ()))] = list((ramps or {}).values())
     start = find_gross_errors(groups, seen)
-    return Evidence(summed, seen, start, jitter_variance(level / base**2, power), expected, cuts)
+    within, jitter = movement_within(groups, seen), jitter_variance(level / base**2, power)
+    return Evidence(summed, seen, within, strays, start, jitter, expected, cuts)

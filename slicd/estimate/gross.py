@@ -16,11 +16,12 @@ from scipy import sparse
 
 from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, term_power
 from slicd.estimate.suspects import channel_sets, incidence
-from slicd.windows.groups import BALANCE, Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import BALANCE, Block, Complex, Groups, Index, Mask, Real
 from slicd.windows.observe import Observations
 
 _NOMINAL_VOLTAGE_PU = (0.8, 1.2)  # outside this, the level itself is evidence against a VT
-_MODEL_ERROR = 1e-3  # relative; stands in for noise and heating, which are not yet known
+_MODEL_ERROR = 1e-3  # relative; stands in for heating and slow noise, which are not yet known
+_MAX_NOISE = 0.03  # relative; a residual that jumps by more is no noise
 _MISFIT = 40.0  # chi-square that calls for an explanation
 _LAWLESS = 200.0  # and that, left unexplained, rules a group out
 _LEAST_CHANGE = 0.04
@@ -47,6 +48,7 @@ class _Search:
         self._level_pu = np.sqrt(seen.channel_power(groups)) * groups.is_voltage
         self.nominal = 1 / np.where(_off_nominal(self._level_pu), self._level_pu, 1)
         self.factors = self.nominal.astype(np.complex128)
+        self._noise = [self._point_noise(block, seen) for block in groups.blocks]
         self.cost = self._misfit(np.arange(len(groups)))[0]
 
     def explain(self) -> None:
@@ -61,6 +63,21 @@ class _Search:
                 break
             self.cost = self._misfit(np.arange(len(groups)))[0]
 
+    def _point_noise(self, block: Block, seen: Observations) -> Real:
+        """[group, row]: relative to the row's terms, from one point's residual to the next."""
+        groups, used = self._groups, seen.frames[block.groups] > 0
+        if block.kind == BALANCE:  # a current that is not listed jumps about too
+            return np.zeros((len(used), 1))
+        factor = self.factors[groups.channel_of[block.members]]
+        law, points = (
+            by_row(block, groups.database_law) * factor[:, None],
+            seen.means[block.members],
+        )
+        both = (used[:, 1:] & used[:, :-1])[:, None]
+        jumps = (np.abs(np.diff(law @ points)) ** 2 * both).sum(axis=-1)
+        size = (np.abs(law) ** 2 @ np.abs(points[..., 1:]) ** 2 * both).sum(axis=-1)
+        return np.asarray(jumps / 2 / np.maximum(size, 1e-300))
+
     def _mend(self, suspects: sparse.csr_array, touches: sparse.csr_array) -> bool:
         """Applies the best factors of suspects that share no group. Whether there were any."""
         count = suspects.shape[0]
@@ -72,13 +89,16 @@ class _Search:
         pulls = np.zeros(count, np.complex128)
         np.add.at(pulls, trial, weight * pull)
         change = -pulls.conj() / np.maximum(np.bincount(trial, weight * firmness, count), 1e-300)
-        gain = np.where(np.abs(1 + change) > 1e-4, 1 + change, 1)
+        gain = np.where(np.abs(1 + change) > 5e-4, 1 + change, 1)
 
         after = self._misfit(rows, suspects[trial], gain[trial])[0]
         relief = np.minimum(self.cost[rows], _LAWLESS) - np.minimum(after, _LAWLESS)
         merit = np.bincount(trial, relief, count).astype(float)
         elsewhere = np.bincount(trial, ~is_balance, count) > 0
         merit[elsewhere & (np.bincount(trial, relief * ~is_balance, count) < _MISFIT / 2)] = 0
+        # Several channels at once can hide almost any misfit, so they must explain all of it.
+        left = np.bincount(trial, (after > _MISFIT) & (relief > 0), count)
+        merit[(np.diff(suspects.indptr) > 1) & (left > 0)] = 0
         merit -= _PER_CHANNEL * np.minimum(np.diff(suspects.indptr), 3)
         busy = np.zeros(len(self._groups), np.bool_)
         likely = np.flatnonzero((merit > _MISFIT / 2) & (np.abs(gain - 1) > _LEAST_CHANGE))
@@ -98,7 +118,9 @@ class _Search:
         groups = self._groups
         cost, firmness = np.zeros(len(rows)), np.zeros(len(rows))
         pull = np.zeros(len(rows), np.complex128)
-        for block, every_scatter in zip(groups.blocks, self._scatter, strict=True):
+        for block, every_scatter, own in zip(
+            groups.blocks, self._scatter, self._noise, strict=True
+        ):
             at = np.flatnonzero(np.isin(rows, block.groups))
             if not len(at):
                 continue
@@ -110,7 +132,9 @@ class _Search:
                 factor *= 1 + inside * (gain[at, None] - 1)
             law = by_row(block, groups.database_law)[place] * factor[:, None]
             doubt = by_row(block, groups.ordinary_doubt)[place] * np.abs(factor[:, None]) ** 2
-            noise = 1e-8 + _MODEL_ERROR**2 * term_power(law, scatter).sum(axis=-1)
+            noise = 1e-8 + (_MODEL_ERROR**2 + np.minimum(own[place], _MAX_NOISE**2)) * term_power(
+                law, scatter
+            ).sum(axis=-1)
             left = marginal_form(scatter, noise, diagonal(doubt))
             form = (law[..., None] * left * law[..., None, :].conj()).sum(axis=1)
             cost[at], pull[at] = form.sum(axis=(1, 2)).real, np.einsum("gi,gij->g", inside, form)
@@ -122,4 +146,5 @@ def find_gross_errors(groups: Groups, seen: Observations) -> Start:
     search = _Search(groups, seen)
     if search.cost.max() > _MISFIT:
         search.explain()
-    return Start(search.factors, search.cost > _LAWLESS, search.nominal)
+    limit = np.where(groups.kind == BALANCE, 2 * _MISFIT, _LAWLESS)
+    return Start(search.factors, search.cost > limit, search.nominal)

@@ -5,6 +5,7 @@ It has no deviations. What it does have is a status, from how well TLS could hav
 
 import cmath
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,11 +49,13 @@ def _pool(
     frames = seen.frames[span.start : span.stop]
     total = np.maximum(frames.sum(axis=1, keepdims=True), 1)
     part = ((frames.cumsum(axis=1) - frames / 2) / total * parts).astype(int)
-    chosen = (part[:, None, :] == np.arange(parts)[:, None]) & (frames > 0)[:, None, :]
-    packed = seen.sums[:, groups.sum_start[span.start] : groups.sum_start[span.stop]]
-    by_group = packed.reshape(len(packed), len(span), size * size).swapaxes(0, 1)
-    pooled = chosen.astype(float) @ by_group
-    return unpack(pooled.reshape(-1, parts, size, size)), (chosen * frames[:, None, :]).sum(axis=2)
+    packed = slice(groups.sum_start[span.start], groups.sum_start[span.stop])
+    pooled, counts = np.zeros((len(span), parts, size, size)), np.zeros((len(span), parts))
+    for k, sums in enumerate(seen.sums()):
+        used = np.flatnonzero(frames[:, k])
+        pooled[used, part[used, k]] += sums[packed].reshape(-1, size, size)[used]
+        counts[used, part[used, k]] += frames[used, k]
+    return unpack(pooled), counts
 
 
 def _fit_lines(groups: Groups, seen: Observations, settings: Slic) -> _LineFits:
@@ -118,9 +121,9 @@ def _path_doubts(groups: Groups, hops: list[Hop], error: Real) -> dict[int, str]
 
 
 def estimate_slic(
-    groups: Groups, seen: Observations, settings: Slic
+    groups: Groups, seen: Observations, settings: Slic, distrusted: Mapping[str, str] | None = None
 ) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
-    """Results for the whole network."""
+    """Results for the whole network. `distrusted` gives lines known to be weak, and why."""
     with np.errstate(all="ignore"):  # a line without data is NaN throughout
         fits = _fit_lines(groups, seen, settings)
         doubts = _doubts(groups, fits, settings)
@@ -144,6 +147,10 @@ def estimate_slic(
     factors = factor.mean(axis=1).tolist()
 
     channel_doubts = _path_doubts(groups, hops, fits.error[..., 1].mean(axis=1) / 2)
+    doubts = [
+        doubt or (distrusted or {}).get(line.name)
+        for doubt, line in zip(doubts, groups.network.lines, strict=True)
+    ]
     varied = groups.line_channels[[doubt != _FLAT_LOAD for doubt in doubts]].ravel().tolist()
     channel_doubts |= dict.fromkeys(linked.difference(varied), _FLAT_LOAD)
     metered = {

@@ -16,7 +16,7 @@ _EVERY = 16  # after the first few, one instant in this many is enough
 @kernel
 def _track(
     values: Values, states: States, span: tuple[int, int], done: int, past: Real, seen: Index,
-    level: Real,
+    level: Real, latest: Real,
 ) -> None:  # fmt: skip
     for t in range(span[0], span[1]):
         count = done + t - span[0]
@@ -29,7 +29,7 @@ def _track(
             past[c] = power if phase == 0 else past[c] + (power if phase == 2 else -2 * power)
             if phase == 2 and np.isfinite(past[c]):
                 # A running median, which no spike can pull far.
-                seen[c] += 1
+                seen[c], latest[c] = seen[c] + 1, power
                 bend, step = abs(past[c]), 1 + 2 / min(seen[c], _MEMORY)
                 if level[c] == 0:
                     level[c] = bend
@@ -41,13 +41,15 @@ class Jitter:
     def __init__(self, channel_count: int) -> None:
         # The median size of the second difference of the squared magnitude, in V^2 or A^2.
         self.level = np.zeros(channel_count)
+        self.power = np.zeros(channel_count)  # the squared magnitude of a recent good sample
         self._past = np.zeros(channel_count)
         self._seen = np.zeros(channel_count, np.int64)
         self._done = 0
 
     def add(self, tile: Tile, first: int, last: int) -> None:
         span = first, last
-        _track(tile.values, tile.states, span, self._done, self._past, self._seen, self.level)
+        state = self._past, self._seen, self.level, self.power
+        _track(tile.values, tile.states, span, self._done, *state)
         self._done += last - first
 
 

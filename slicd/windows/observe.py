@@ -5,7 +5,7 @@ is the first column of the scatter matrix, rescaled. A law that holds for every 
 the mean, whose noise is far smaller and is the noise at the time scale that matters.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,7 +34,7 @@ class Observations:
     end_us: Index
     frames: Real  # [group, slice]; zero where the slice is of no use to the group
     means: Complex  # [member, slice], per unit
-    sums: Real  # [slice, packed]; no rows where only the means were asked for
+    sums: Callable[[], Iterator[Real]]  # each slice's, made afresh: together they are large
     same_as: Index  # [channel]: the first channel that carries identical samples, or itself
 
     @property
@@ -60,7 +60,7 @@ class Observations:
             self.end_us,
             self.frames[rows],
             self.means[spans(groups.start, rows)],
-            self.sums.take(spans(groups.sum_start, rows), axis=1),
+            lambda: (sums[spans(groups.sum_start, rows)] for sums in self.sums()),
             channels.searchsorted(self.same_as[channels]),
         )
 
@@ -188,7 +188,7 @@ def _runs(slices: Sequence[Slice], steps: Sequence[Step], at_most: int) -> list[
 def observe(
     groups: Groups, slices: Sequence[Slice], steps: Sequence[Step] = (), *, join_to: int = 0
 ) -> Observations:
-    """A point for each slice; or about `join_to` points, with their sums."""
+    """A point for each slice; or about `join_to` points."""
     runs = _runs(slices, steps, join_to) if join_to else [[each] for each in slices]
     start_us = np.array([run[0].start_us for run in runs], np.int64)
     end_us = np.array([run[-1].end_us for run in runs], np.int64)
@@ -205,20 +205,20 @@ def observe(
         if step.line is not None:  # what came before was another line
             frames[groups.line_index[step.line], before] = 0
 
+    def mended_sums() -> Iterator[Real]:
+        for run in runs:
+            sums = run[0].sums.copy()
+            for each in run[1:]:
+                sums += each.sums
+            for first_after_us, factor, touched in mends:
+                if run[0].start_us >= first_after_us:
+                    _mend(groups.start, groups.sum_start, factor, touched, sums)
+            yield sums
+
     means = np.zeros((len(groups.channel_of), len(runs)), np.complex128)
-    kept, total = (
-        np.zeros((len(runs) if join_to else 0, groups.sum_start[-1])),
-        np.zeros(groups.sum_start[-1]),
-    )
-    for k, run in enumerate(runs):
-        sums = run[0].sums.copy()
-        for each in run[1:]:
-            sums += each.sums
-        total += sums
-        for first_after_us, factor, touched in mends:
-            if start_us[k] >= first_after_us:
-                _mend(groups.start, groups.sum_start, factor, touched, sums)
+    total = np.zeros(groups.sum_start[-1])
+    for k, sums in enumerate(mended_sums()):
         _means(groups.start, groups.sum_start, sums, k, frames, means)
-        if join_to:
-            kept[k] = sums
-    return Observations(start_us, end_us, frames, means, kept, _identical(groups, total, frames))
+        total += sums
+    same_as = _identical(groups, total, frames)
+    return Observations(start_us, end_us, frames, means, mended_sums, same_as)

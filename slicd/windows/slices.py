@@ -31,6 +31,7 @@ class Slice:
     outcomes: Counts  # [line, outcome]
     samples: Counts  # [channel, state]
     jitter: NDArray[np.float32]  # [channel]: see Jitter.level, as it stood at the slice's end
+    power: NDArray[np.float32]  # [channel]: see Jitter.power, likewise
 
     def joined(self, later: "Slice", serial: int) -> "Slice":
         return Slice(
@@ -42,6 +43,7 @@ class Slice:
             compact(self.outcomes.astype(np.int64) + later.outcomes),
             compact(self.samples.astype(np.int64) + later.samples),
             later.jitter,
+            later.power,
         )
 
     def shifted(self, by_us: int, serial: int) -> "Slice":
@@ -53,6 +55,17 @@ class Slice:
 def shortest_pair(slices: Sequence[Slice]) -> int:
     """The first of the two neighbours that span the least time together."""
     return min(range(len(slices) - 1), key=lambda k: slices[k + 1].end_us - slices[k].start_us)
+
+
+def lengthened(slices: Sequence[Slice], least_us: int) -> list[Slice]:
+    """With neighbours joined until each begins at least this long before the next."""
+    joined: list[Slice] = []
+    for each in slices:
+        if joined and each.start_us - joined[-1].start_us < least_us:
+            joined[-1] = joined[-1].joined(each, each.serial)
+        else:
+            joined.append(each)
+    return joined
 
 
 def unpack(packed: Real) -> Complex:

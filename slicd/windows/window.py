@@ -140,6 +140,7 @@ class Window:
                 compact(screen.outcomes[: self._line_count]),
                 compact(screen.samples),
                 screen.jitter.level.astype(np.float32),
+                screen.jitter.power.astype(np.float32),
             )
         ]
 

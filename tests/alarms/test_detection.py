@@ -186,3 +186,21 @@ def test_alarms_work_under_the_papers_method_too():
     engine = Engine(replace(quick_config(simulation.network), method="slic"))
     found = named(play(engine, simulation, 0, 1200))
     assert found == [("out_of_class", ("BUS8/I9",)), ("drift", ("BUS65/V38",))]
+
+
+def test_a_ct_that_reads_nothing_while_the_other_end_carries_load_is_a_data_alarm():
+    snapshots = played(simulated("wiring BUS9/I10 scale=0.0001 at=3m"), 500)
+    assert named(snapshots, kinds=["data"]) == [("data", ("BUS9/I10",))]
+
+
+def test_currents_far_noisier_than_voltages_raise_no_alarm_as_the_load_leaves_the_baseline():
+    simulation = simulated(rate=1 / 30, load="daily", noise_percent=0.01, noise_floor_a=1.7)
+    engine = Engine(Config(simulation.network, schedule=Schedule(every_s=3600)))
+    assert not alarms_of(play(engine, simulation, 0, 2 * 86_400))
+
+
+def test_a_step_in_the_first_minutes_is_mended_and_is_part_of_the_baseline():
+    simulation = simulated("step BUS65/V38 at=5m percent=-0.3", rate=2)
+    snapshots = played(simulation, 1500)
+    assert not alarms_of(snapshots, kinds=["drift"])
+    assert worst_score(snapshots[-1], simulation.truth(1400, 1500)) < 4

@@ -215,10 +215,11 @@ def test_ends_of_different_lines_give_the_prior_and_spoil_no_other_line():
     batch.phasors[:, [a, b]] = batch.phasors[:, [b, a]]
     result = calibrate(Config(GRID), [[batch]])
     lines, _ = scores(result, simulation.truth(0, 3600))
-    for name, line in result.lines.items():
-        assert (line.status == "ok") == (
-            name not in ("L38-65", "L65-64", "L64-63")
-        ) or name == "L64-63"
+    assert {name for name, line in result.lines.items() if line.status == "no_data"} == {
+        "L38-65",
+        "L65-64",
+    }
+    assert "do not fit a pi section" in result.lines["L38-65"].reason
     assert max(map(abs, lines.values())) < 3.5
 
 
@@ -280,3 +281,51 @@ def test_the_papers_figures_stand_beside_the_refined_ones_where_there_is_an_rqm(
     assert beside.channels["BUS38/I65"].slic.magnitude == alone.channels["BUS38/I65"].magnitude
     assert beside.lines["L38-65"].slic.x_pu == alone.lines["L38-65"].x_pu
     assert calibrated(simulated(network=grids.ieee118(rqm=[]))).lines["L38-65"].slic is None
+
+
+def altered(change, network=GRID, **scenario):
+    """An hour whose readings `change` may alter, given a function from name to column."""
+    simulation = simulated(network=network, **scenario)
+    batch = copied(simulation.batch(0, 3600))
+    change(lambda name: batch.phasors[:, batch.layout.channels.index(name)])
+    return calibrate(Config(network), [[batch]]), simulation.truth(0, 3600)
+
+
+SIEMENS_PER_PU = 100 / 345**2
+
+
+@pytest.mark.parametrize("shunt_pu", [-0.5j, 0.1], ids=["reactor", "load"])
+def test_a_shunt_at_one_end_of_a_line_is_blamed_on_no_instrument(shunt_pu):
+    def add_shunt(reading):
+        reading("BUS38/I65")[:] += shunt_pu * SIEMENS_PER_PU * reading("BUS38/V65")
+
+    result, truth = altered(add_shunt)
+    assert not result.alarms
+    assert max(map(abs, scores(result, truth)[1].values())) < 4
+
+
+def test_a_capacitor_switched_in_at_a_listed_bus_is_blamed_on_no_ct():
+    def switch(reading):
+        reading("BUS65/I_OTHER")[2000:] -= 0.1j * SIEMENS_PER_PU * reading("BUS65/V38")[2000:]
+
+    result, truth = altered(switch, LISTED)
+    assert not result.alarms
+    assert worst_score(result, truth) < 4
+
+
+@pytest.mark.parametrize("ratio", [0.5, 1.25, 2])
+def test_both_cts_of_a_line_on_one_wrong_ratio_never_read_ok_at_one(ratio):
+    simulation = simulated(*(f"wiring {ct} scale={ratio}" for ct in ("BUS38/I65", "BUS65/I38")))
+    result = calibrated(simulation)
+    ct = result.channels["BUS38/I65"]
+    assert ct.status == "weak" or ct.magnitude.value == pytest.approx(1 / ratio, rel=0.1)
+    assert result.lines["L38-65"].status == "weak"
+    assert len(result.alarms) <= 1
+
+
+@pytest.mark.parametrize("channel", ["BUS65/V38", "BUS63/V64"])
+def test_a_vt_that_drifts_while_the_load_trends_gives_no_confident_wrong_reactance(channel):
+    simulation = simulated(f"ramp {channel} for=1h percent=0.2 degrees=0.15")
+    result = calibrated(simulation)
+    lines, _ = scores(result, simulation.truth(0, 3600))
+    assert max(abs(z) for (name, _), z in lines.items() if result.lines[name].status == "ok") < 4

@@ -10,6 +10,7 @@ from slicd.estimate.evidence import gather_evidence
 from slicd.estimate.joint.cholesky import Factor, NotPositiveError, Pattern
 from slicd.estimate.joint.island import Island
 from slicd.estimate.joint.terms import Layout, linearise
+from slicd.estimate.joint.unknowns import CREEP, TILT
 from slicd.simulate import grids
 from slicd.windows.groups import BALANCE, LINE, Groups
 from tests.engine.playing import simulated
@@ -56,7 +57,7 @@ def cost(groups, unknowns, points, x):
         at = unknowns.first[groups.channel_of[members]]
         factor = np.exp(x[at] + 1j * x[at + 1])
         if group.kind == LINE:
-            r, reactance, b, conductance = parameters[g]
+            r, reactance, b, conductance = parameters[g, :4]
             z, y = r + 1j * reactance, conductance + 1j * b
             w = 1 + z * y / 2
             law = np.array([[w, -1, -z, 0], [-1, w, 0, -z]]) * factor
@@ -66,7 +67,7 @@ def cost(groups, unknowns, points, x):
         else:
             law = np.array([[1, -1]]) * factor
         for k in np.flatnonzero(points.weight[g]):
-            e = law @ points.values[members, k]
+            e = law @ np.hstack([points.means, points.within])[members, k]
             spread = law * points.variance[members, k] @ law.conj().T
             total += points.weight[g, k] * (e.conj() @ np.linalg.solve(spread, e)).real
     return total
@@ -76,10 +77,11 @@ def test_the_analytic_gradient_is_that_of_total_least_squares(solved):
     groups, unknowns, fit = solved
     points = fit.noise.points._replace(walk=np.full(groups.line_count, 1e-22))
     rng = np.random.default_rng(0)
-    x = fit.x + 1e-3 * rng.normal(size=len(fit.x))
+    untilted = ~np.isin(unknowns.kind, (TILT, CREEP))
+    x = (fit.x + 1e-3 * rng.normal(size=len(fit.x))) * untilted
     terms = linearise(Layout.of(groups, unknowns), points, x, *unknowns.parameters(x))
     for _ in range(4):
-        step = 1e-7 * rng.normal(size=len(x))
+        step = 1e-7 * rng.normal(size=len(x)) * untilted
         ahead, behind = (cost(groups, unknowns, points, x + sign * step) for sign in (1, -1))
         assert terms.gradient @ step == pytest.approx((ahead - behind) / 2, rel=1e-4)
 

@@ -5,12 +5,17 @@ inverse would cost the square of the island's size. Takahashi's recurrence gives
 for about the price of the factorisation. SuperLU still chooses the order.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from slicd.jit import kernel
 from slicd.windows.groups import Index, Real
+
+_Places = NDArray[np.signedinteger[Any]]
 
 
 class NotPositiveError(ArithmeticError):
@@ -114,11 +119,11 @@ def _invert(start: Index, row: Index, value: Real) -> Real:
 class Pattern:
     """Where the elements of a symmetric matrix and of its factor are stored."""
 
-    def __init__(self, size: int, rows: Index, columns: Index) -> None:
-        every = np.arange(size)
-        ends = np.concatenate([rows, columns, every]), np.concatenate([columns, rows, every])
-        dominant = np.concatenate([np.ones(2 * len(rows)), np.full(size, 4.0 * len(rows) + 1)])
-        graph = sparse.csc_array((dominant, ends), shape=(size, size))
+    def __init__(self, size: int, rows: _Places, columns: _Places) -> None:
+        # A triangle is enough for the ordering, and costs SuperLU least to factorise.
+        ends = np.maximum(rows, columns), np.minimum(rows, columns)
+        graph = sparse.csc_array((np.ones(len(rows), np.float32), ends), shape=(size, size))
+        graph = graph + sparse.eye_array(size, dtype=np.float32, format="csc")
         options = {"SymmetricMode": True}
         order = splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
         self.place = order.astype(np.int64)  # [unknown] -> its turn to be eliminated
@@ -128,7 +133,7 @@ class Pattern:
         self.start, self.row = _fill(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
         self.diagonal = self.start[self.place]
 
-    def locate(self, rows: Index, columns: Index) -> Index:
+    def locate(self, rows: _Places, columns: _Places) -> Index:
         size = len(self.place)
         keys = np.repeat(np.arange(size), np.diff(self.start)) * size + self.row
         i, j = self.place[rows], self.place[columns]

@@ -21,14 +21,14 @@ from slicd.estimate.joint.hypotheses import (
 )
 from slicd.estimate.joint.noise import Noise
 from slicd.estimate.joint.terms import Layout, Terms, linearise
-from slicd.estimate.joint.unknowns import COMMON, PARAMETER, Unknowns
-from slicd.windows.groups import Complex, Groups, Real
-from slicd.windows.observe import Observations
+from slicd.estimate.joint.unknowns import ANGLE, COMMON, MAGNITUDE, PARAMETER, Unknowns
+from slicd.windows.groups import Complex, Groups, Index, Mask, Real
 
 _MAX_STEP = 0.4  # in any log
 _MAX_ITERATIONS = 25
 _CONVERGED = 0.02  # squared length of a step in deviations, for each thousand unknowns
 _GIVE_UP = 4.0
+_STRAINED = 4
 _NOMINAL_SD = 0.06  # of a bus voltage about its nominal value
 # Two narrower models of an island's database, and the odds of each: the paper's, in which r, x
 # and b are off by one factor, and one in which they share next to no error.
@@ -37,7 +37,7 @@ _RIGHT_LENGTH_SD, _RIGHT_LENGTHS_ODDS = 0.015, 0.5
 
 
 class FitError(ArithmeticError):
-    pass
+    suspects: Mask | None = None  # [group]: without these it may well succeed
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Fit:
     posterior: Posterior
     noise: Noise
     terms: Terms
+    start: Start
 
 
 class _Solver:
@@ -84,9 +85,8 @@ class _Solver:
         unknowns, pattern, child = self.unknowns, self.unknowns.pattern, self.unknowns.child
         precision, parent = 1 / variance, unknowns.parent[child]
         distance = unknowns.from_parent(self.x) - self.expected
-        values = np.bincount(unknowns.block_place, self.terms.blocks, len(pattern.row)).astype(
-            float
-        )
+        values = np.zeros(len(pattern.row))
+        np.add.at(values, unknowns.block_place, self.terms.blocks)
         diagonal = precision + np.bincount(parent, precision[child], len(precision))
         values[unknowns.parent_place] -= precision[child]
         pull = precision * distance
@@ -152,6 +152,7 @@ def _weigh_database_models(solver: _Solver, posterior: Posterior) -> tuple[Real,
         if (log_odds := its_evidence - evidence + np.log(odds)) > -7:
             variance = factor.inverse()[unknowns.pattern.diagonal]
             models.append((log_odds, prior, solver.x + step, variance))
+        del factor
     most, prior, best, _ = max(models, key=lambda model: model[0])
     weights = np.exp([model[0] - most for model in models])
     error = np.average([v + (x - best) ** 2 for _, _, x, v in models], axis=0, weights=weights)
@@ -160,23 +161,33 @@ def _weigh_database_models(solver: _Solver, posterior: Posterior) -> tuple[Real,
     return solver.x, error
 
 
+def _strained(unknowns: Unknowns, states: Index) -> Mask:
+    """[group]: it takes so many rare things to explain its data that its law must be false."""
+    rare = (states > 0) & ~np.isin(unknowns.kind, (MAGNITUDE, ANGLE))
+    return np.asarray(np.add.reduceat(rare[unknowns.used], unknowns.used_start[:-1]) >= _STRAINED)
+
+
 def fit_island(
-    groups: Groups, unknowns: Unknowns, seen: Observations, jitter: Real, start: Start,
-    expected: Complex,
-) -> Fit:  # fmt: skip
+    groups: Groups, unknowns: Unknowns, noise: Noise, start: Start, expected: Complex
+) -> Fit:
     """`expected` holds the log factors that a known drift suggests."""
-    solver = _Solver(groups, unknowns, Noise(groups, seen, jitter), start, expected)
-    solver.learn_noise(settled=False)
-    solver.converge(solver.prior_variance(), at_most=3)
-    solver.learn_noise(settled=False)
-    solver.reconsider(at_most=8)
-    solver.learn_noise(settled=True, trim=True)
-    solver.converge(solver.prior_variance(), at_most=8)
-    solver.learn_noise(settled=True)
-    posterior = solver.reconsider()
-    doubt = remaining_doubt(posterior)
-    x, variance = _weigh_database_models(solver, posterior)
+    solver = _Solver(groups, unknowns, noise, start, expected)
+    try:
+        solver.learn_noise(settled=False)
+        solver.converge(solver.prior_variance(), at_most=3)
+        solver.learn_noise(settled=False)
+        solver.reconsider(at_most=8)
+        solver.learn_noise(settled=True, trim=True)
+        solver.converge(solver.prior_variance(), at_most=8)
+        solver.learn_noise(settled=True)
+        posterior = solver.reconsider()
+        doubt = remaining_doubt(posterior)
+        x, variance = _weigh_database_models(solver, posterior)
+    except FitError as error:
+        error.suspects = noise.poor | _strained(unknowns, solver.states)
+        raise
     if not (np.isfinite(x).all() and (variance > 0).all() and np.isfinite(doubt.variance).all()):
         raise FitError("the solution is not finite")
+    noise.poor |= _strained(unknowns, solver.states)
     sd = np.sqrt(variance + doubt.variance)
-    return Fit(x, sd, doubt, posterior, solver.noise, solver.terms)
+    return Fit(x, sd, doubt, posterior, noise, solver.terms, start)

@@ -53,8 +53,11 @@ class Posterior:
         spread = 1 + precision * unknowns.variance
         score = unknowns.log_odds + 0.5 * (pull**2 * unknowns.variance / spread - np.log(spread))
         magnitudes = np.flatnonzero(unknowns.kind == MAGNITUDE)
-        for one, other in ((magnitudes, magnitudes + 1), (magnitudes + 1, magnitudes)):
+        parts = np.concatenate([magnitudes, unknowns.line[:, 6]])
+        for one, other in ((parts, parts + 1), (parts + 1, parts)):
             score[one[self.states[other] > 0], 1:] += _SAME_CHANNEL
+        odd_shunt = unknowns.line[self.states[unknowns.line[:, 2:4]].any(axis=1), 4:6].ravel()
+        score[odd_shunt, 1:] -= unknowns.log_odds[odd_shunt, 1:]  # a tilt is then as likely as not
         return np.asarray(score - score[every, self.states][:, None])
 
     def changed(self, i: int, state: int) -> "Posterior":

@@ -29,32 +29,6 @@ _POOR_FLOOR = (2e-4, 1.5e-3)  # of voltages, of currents
 
 
 @kernel
-def _within(start: Index, sum_start: Index, sums: Real, frames: Real, columns: Complex) -> None:
-    """The Cholesky factor of each group's scatter about its slices' means, for one frame."""
-    for g in range(len(frames)):
-        size, at = start[g + 1] - start[g], sum_start[g]
-        scatter, dof = np.zeros((size, size), np.complex128), 0.0
-        for k in range(len(sums)):
-            if frames[g, k] > 1:
-                dof += frames[g, k] - 1
-                for i in range(1, size):
-                    mean_i = complex(sums[k, at + i], -sums[k, at + i * size]) * (1 / sums[k, at])
-                    for j in range(1, i + 1):
-                        imaginary = -sums[k, at + i * size + j] if j < i else 0.0
-                        mean_j = complex(sums[k, at + j], sums[k, at + j * size])
-                        scatter[i, j] += (
-                            complex(sums[k, at + j * size + i], imaginary) - mean_i * mean_j
-                        )
-        for j in range(1, size):
-            pivot = scatter[j, j].real
-            if pivot > 1e-14 * dof:
-                for i in range(j, size):
-                    columns[start[g] + i, j - 1] = scatter[i, j] * (1 / np.sqrt(pivot * dof))
-                    for k in range(j + 1, i + 1):
-                        scatter[i, k] -= scatter[i, j] * scatter[k, j].conjugate() * (1 / pivot)
-
-
-@kernel
 def _share_out(start: Index, rows: Index, gain: Real, target: Real, noise: Real) -> None:
     """Rescales members' noise until each row's sum meets its target, keeping their proportions."""
     for g in range(len(target)):
@@ -120,11 +94,9 @@ class Noise:
     restless: Mask  # [group]: they are above its noise, if only a little
     frame: Real  # [member]: the variance of one frame
 
-    def __init__(self, groups: Groups, seen: Observations, jitter: Real) -> None:
+    def __init__(self, groups: Groups, seen: Observations, within: Complex, jitter: Real) -> None:
         self._groups, self._frames = groups, seen.frames
-        slices, extra = len(seen.start_us), int(groups.size.max()) - 1
-        columns = np.zeros((len(groups.channel_of), extra), np.complex128)
-        _within(groups.start, groups.sum_start, seen.sums, seen.frames, columns)
+        slices, extra = len(seen.start_us), within.shape[1]
         self.power = seen.power(groups)
         least = np.maximum(self.power, 1e-2)
         self._floor = _FLOOR * least[:, None]
@@ -146,17 +118,18 @@ class Noise:
         self._frame_dof = np.maximum(seen.frames - 1, 0).sum(axis=1)
         worth = np.minimum(self._frame_dof, _WITHIN_WORTH * used.sum(axis=1))
         worth[self._frame_dof < _MIN_FRAME_DOF] = 0
-        within = worth[:, None] * (np.arange(extra) < groups.size[:, None] - 1)
+        further = worth[:, None] * (np.arange(extra) < groups.size[:, None] - 1)
         lines = seen.frames[: groups.line_count]
         self.points = Points(
-            np.hstack([seen.means, columns]),
-            np.empty((len(columns), slices + extra)),
-            np.hstack([used, within]) * groups.weight[:, None],
+            seen.means,
+            within,
+            np.empty((len(within), slices + extra)),
+            np.hstack([used, further]) * groups.weight[:, None],
             lines / np.maximum(lines.sum(axis=1, keepdims=True), 1),
             seen.time_s - seen.time_s[0],
             np.full(groups.line_count, WALK_PER_S),
         )
-        self.poor = self.restless = np.zeros(len(groups), np.bool_)
+        self.poor, self.restless = np.zeros((2, len(groups)), np.bool_)
         self._assign(self._split, self._split)
 
     def learn(self, terms: Terms, gain: Real, *, settled: bool, trim: bool = False) -> None:
@@ -187,9 +160,30 @@ class Noise:
             self._learn_walk(terms)
         fast = np.where(points.weight[:, slices : slices + 1] > 0, fast, slow)
         long = self._shared(gain, target)
+        if settled:
+            drop = target[: groups.line_count, 0]
+            np.maximum(drop, self._as_pairs_show(gain, long), out=drop)
+            long = self._shared(gain, target)
         self._assign(
             long * self._false_information(long)[groups.group_of], self._shared(gain, fast)
         )
+
+    def _as_pairs_show(self, gain: Real, noise: Real) -> Real:
+        """[line]: the noise that its VTs show against the others at their buses.
+
+        A VT that drifts while the load trends hides in its line's impedance, but not in a pair.
+        A bus's only VT is taken to be like the island's others.
+        """
+        groups = self._groups
+        paired = (groups.kind == PAIR)[groups.group_of] & (self._frames.sum(axis=1) > 0)[
+            groups.group_of
+        ]
+        least = np.full(len(groups.channels), np.inf)
+        np.minimum.at(least, groups.channel_of[paired], noise[paired])
+        known = np.isfinite(least)
+        least[~known] = np.median(least[known]) / 2 if known.any() else 0
+        gains = gain[: 4 * groups.line_count, 0].reshape(-1, 4)[:, :2]
+        return np.asarray((gains * least[groups.line_channels[:, :2]]).sum(axis=1))
 
     def _false_information(self, noise: Real) -> Real:
         """[group]: how much to widen the noise so that it cannot pass for a change of load.
@@ -231,7 +225,7 @@ class Noise:
         far = (mean_square > 10 * (matters + fast)) & (fast > 0)
         self.poor = np.asarray((structured | far).any(axis=1))
         uneasy = (correlation > 0.4) & (mean_square > matters / 10)
-        self.restless = self.poor | uneasy.any(axis=1)
+        self.restless = np.asarray(uneasy.any(axis=1))
 
     def _learn_walk(self, terms: Terms) -> None:
         """Sets each line's walk by how far resistance was seen to move, there or in the island.

@@ -5,18 +5,26 @@ correction factors are folded into A's columns. That is total least squares with
 weights. Its exact gradient needs the Jacobian at the cleaned point, m - N A^H (A N A^H)^-1 e;
 taking it at m itself would give ordinary least squares and its bias.
 
+Beside r, x, b and g, a line has two complex terms that are zero unless the data insists: a tilt,
+which is z times the difference of its two ends' shunts, and a creep of its VTs' ratio over the
+window.
+
 A line's resistance at each point is its mean times 1 + d, where d walks at random and averages
 zero. The d are eliminated here through a tridiagonal system, so the island never sees them.
-The derivative by r holds r d fixed; otherwise the fit would raise r just to give the walk room.
+In the derivatives r d scales with x, not r: otherwise the fit would raise r just to give the walk
+room, and if it scaled with neither, the fit would drift along the direction that no data sees.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slicd.estimate.joint.unknowns import Unknowns
 from slicd.jit import inlined, kernel, stack_array
 from slicd.windows.groups import BALANCE, LINE, Complex, Groups, Index, Real
+
+Residuals = NDArray[np.complex64]
 
 _WALK_LIMIT = 0.3  # the deviation of d itself, which bounds the walk over a long recording
 
@@ -24,7 +32,8 @@ _WALK_LIMIT = 0.3  # the deviation of d itself, which bounds the walk over a lon
 class Points(NamedTuple):
     """Slice means first; after them, stand-ins for the movement within slices."""
 
-    values: Complex  # [member, point]
+    means: Complex  # [member, slice]
+    within: Complex  # [member, further point]
     variance: Real  # [member, point], of the complex noise
     weight: Real  # [group, point]; zero leaves a point out
     share: Real  # [line, slice]: of the line's frames
@@ -53,7 +62,7 @@ class Layout(NamedTuple):
 class Terms(NamedTuple):
     blocks: Real  # each group's information, as a lower triangle by rows
     gradient: Real  # [unknown]
-    residual: Complex  # [group, point, row]
+    residual: Residuals  # [group, point, row]
     heating: Real  # [line, slice]: d
     heating_dof: Real  # [line]: how many real degrees of freedom the walk took
     heating_axis: Complex  # [line, slice]: the direction in which d moves the first row
@@ -76,6 +85,13 @@ def _put_pair(jacobian: Real, column: int, at: int, first: complex, second: comp
     _put(jacobian, column, at + 2, second)
 
 
+@inlined
+def _whitened(
+    whitening: tuple[float, float, complex], first: complex, second: complex
+) -> tuple[complex, complex]:
+    return whitening[0] * first, whitening[1] * (second - whitening[2] * first)
+
+
 @kernel
 def _factors(g: int, layout: Layout, x: Real, chosen: Index) -> tuple[Index, Complex, Index]:
     """Each chosen point's span between steps; and [span, member], its factor and its column."""
@@ -94,7 +110,7 @@ def _factors(g: int, layout: Layout, x: Real, chosen: Index) -> tuple[Index, Com
 @kernel
 def _bus_rows(
     kind: int, m: Complex, variance: Real, weight: Real, chosen: Index, span: Index,
-    factor: Complex, column: Index, jacobian: Real, residual: Complex,
+    factor: Complex, column: Index, jacobian: Real, residual: Residuals,
 ) -> None:  # fmt: skip
     """A pair's or a balance's whitened rows, as [column, 2 x point]; the residual comes last."""
     sign = 1.0 if kind == BALANCE else -1.0  # of all members but the first
@@ -115,18 +131,21 @@ def _bus_rows(
 
 @kernel
 def _line_rows(
-    line: Real, slope: Real, heating: Real, m: Complex, variance: Real, weight: Real,
-    chosen: Index, span: Index, factor: Complex, column: Index, jacobian: Real, residual: Complex,
+    line: Real, slope: Real, heating: Real, when: Real, m: Complex, variance: Real, weight: Real,
+    chosen: Index, span: Index, factor: Complex, column: Index, jacobian: Real, residual: Residuals,
 ) -> None:  # fmt: skip
-    """A line's whitened rows, as [column, 4 x point]: r, x, b and g, the factors, d, and e."""
-    y, last = complex(line[3], line[2]), len(jacobian) - 1
+    """A line's whitened rows, as [column, 4 x point]: its own unknowns, the factors, d, e."""
+    y, tilt, last = complex(line[3], line[2]), complex(line[4], line[5]), len(jacobian) - 1
+    creep = complex(line[6], line[7])
     drop, total = stack_array(4, 0j), stack_array(4, 0j)  # the two rows' coefficients
     for n in range(len(chosen)):
         k, s = np.uint64(chosen[n]), np.uint64(span[n])
-        z = complex(line[0] * (1 + (heating[k] if k < len(heating) else 0.0)), line[1])
-        w = 1 + 0.25 * z * y
-        drop[0], drop[1], drop[2], drop[3] = w, -w, -0.5 * z, 0.5 * z
-        total[0], total[1], total[2], total[3] = -0.5 * y, -0.5 * y, 1, 1
+        warming, late = (line[0] * heating[k], when[k]) if k < len(heating) else (0.0, 0.0)
+        z = complex(line[0] + warming, line[1])
+        w, per_z = 1 + 0.25 * z * y, z.conjugate() * (1 / _power(z))
+        offset, lopsided = 0.5 * (tilt + creep * late), tilt * per_z
+        drop[0], drop[1], drop[2], drop[3] = offset + w, offset - w, -0.5 * z, 0.5 * z
+        total[0], total[1], total[2], total[3] = -0.5 * y - lopsided, lopsided - 0.5 * y, 1, 1
         e0, e1, c00, c10, c11 = 0j, 0j, 0.0, 0j, 0.0
         for i in range(4):
             true, spread = factor[s, i] * m[i, k], variance[i, k] * _power(factor[s, i])
@@ -141,7 +160,7 @@ def _line_rows(
         u1 = (e1 - lean * e0) * (1 / rest)
         u0 = e0 * (1 / c00) - lean.conjugate() * u1
 
-        by_z, by_y0, by_y1 = 0j, 0j, 0j
+        apart, level, through = 0j, 0j, 0j  # Vp - Vq, and the means of Vp and Vq, of Ip and -Iq
         for i in range(4):
             pull = drop[i].conjugate() * u0 + total[i].conjugate() * u1
             clean = factor[s, i] * m[i, k] - variance[i, k] * _power(factor[s, i]) * pull
@@ -149,15 +168,24 @@ def _line_rows(
             _put_pair(jacobian, column[s, i], 4 * n, row0, row1)
             _put_pair(jacobian, column[s, i] + 1, 4 * n, 1j * row0, 1j * row1)
             signed = -clean if i % 2 else clean
-            by_z += 0.25 * y * signed if i < 2 else -0.5 * signed
             if i < 2:
-                by_y0, by_y1 = by_y0 + 0.25 * z * signed, by_y1 - 0.5 * clean
-        z0, z1 = scale0 * by_z, -scale1 * lean * by_z
-        y0, y1 = scale0 * by_y0, scale1 * (by_y1 - lean * by_y0)
+                apart, level = apart + signed, level + 0.5 * clean
+            else:
+                through += 0.5 * signed
+        whitening = scale0, scale1, lean
+        z0, z1 = _whitened(whitening, 0.25 * y * apart - through, lopsided * per_z * apart)
+        y0, y1 = _whitened(whitening, 0.25 * z * apart, -level)
+        t0, t1 = _whitened(whitening, level, -per_z * apart)
+        d0, d1 = _whitened(whitening, late * level, 0j)
+        by_x = complex(warming, slope[1])
         _put_pair(jacobian, 0, 4 * n, slope[0] * z0, slope[0] * z1)
-        _put_pair(jacobian, 1, 4 * n, 1j * slope[1] * z0, 1j * slope[1] * z1)
+        _put_pair(jacobian, 1, 4 * n, by_x * z0, by_x * z1)
         _put_pair(jacobian, 2, 4 * n, 1j * slope[2] * y0, 1j * slope[2] * y1)
         _put_pair(jacobian, 3, 4 * n, slope[3] * y0, slope[3] * y1)
+        _put_pair(jacobian, 4, 4 * n, t0, t1)
+        _put_pair(jacobian, 5, 4 * n, 1j * t0, 1j * t1)
+        _put_pair(jacobian, 6, 4 * n, d0, d1)
+        _put_pair(jacobian, 7, 4 * n, 1j * d0, 1j * d1)
         _put_pair(jacobian, last - 1, 4 * n, line[0] * z0, line[0] * z1)
         _put_pair(jacobian, last, 4 * n, scale0 * e0, scale1 * (e1 - lean * e0))
 
@@ -238,6 +266,7 @@ def _add_products(jacobian: Real, used: Index, block: Real, gradient: Real) -> N
 def _linearise(
     layout: Layout, points: Points, x: Real, parameters: Real, slopes: Real, terms: Terms
 ) -> None:
+    when = points.time_s / max(points.time_s[-1], 1e-9) - 0.5  # from -0.5 to 0.5 over the window
     for g in range(len(layout.kind)):
         weight, first, end = points.weight[g], layout.start[g], layout.start[g + 1]
         chosen = np.flatnonzero(weight)
@@ -246,7 +275,8 @@ def _linearise(
         used = layout.used[layout.used_start[g] : layout.used_start[g + 1]]
         block, width = terms.blocks[layout.block_start[g] :], len(used)
         span, factor, column = _factors(g, layout, x, chosen)
-        m, variance = points.values[first:end], points.variance[first:end]
+        m = np.concatenate((points.means[first:end], points.within[first:end]), axis=1)
+        variance = points.variance[first:end]
         data = m, variance, weight, chosen, span, factor, column
         if layout.kind[g] != LINE:
             jacobian = np.zeros((width + 1, 2 * len(chosen)))
@@ -263,7 +293,7 @@ def _linearise(
                 stiffness[n] = 1 / (points.walk[g] * max(elapsed_s, 1e-3))
         jacobian, heating = np.zeros((width + 2, 4 * len(chosen))), terms.heating[g]
         # Once to find the heating, and again to take the derivatives there.
-        _line_rows(parameters[g], slopes[g], heating, *data, jacobian, terms.residual[g])
+        _line_rows(parameters[g], slopes[g], heating, when, *data, jacobian, terms.residual[g])
         coupling = _coupling(jacobian[width:], count)
         seen = coupling[:, 0].copy()
         solved, terms.heating_dof[g] = _walk(stiffness, seen, share, coupling)
@@ -271,7 +301,7 @@ def _linearise(
             heating[chosen[n]] = -solved[n, 1]
             axis = complex(jacobian[width, 4 * n], jacobian[width, 4 * n + 1])
             terms.heating_axis[g, chosen[n]] = axis
-        _line_rows(parameters[g], slopes[g], heating, *data, jacobian, terms.residual[g])
+        _line_rows(parameters[g], slopes[g], heating, when, *data, jacobian, terms.residual[g])
         _add_products(jacobian, used, block, terms.gradient)
         coupling = _coupling(jacobian, count)
         through_walk = _walk(stiffness, seen, share, coupling)[0]
@@ -286,7 +316,7 @@ def linearise(layout: Layout, points: Points, x: Real, parameters: Real, slopes:
     terms = Terms(
         np.zeros(layout.block_start[-1]),
         np.zeros(len(x)),
-        np.zeros((*points.weight.shape, 2), np.complex128),
+        np.zeros((*points.weight.shape, 2), np.complex64),
         np.zeros(points.share.shape),
         np.zeros(len(parameters)),
         np.zeros(points.share.shape, np.complex128),

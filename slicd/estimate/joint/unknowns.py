@@ -2,11 +2,13 @@
 
 Every unknown is a real number with a prior on its distance from its parent, or from zero:
 
-    a factor's log magnitude      from zero, by its class
+    a factor's log magnitude      by its class; a line's two CTs from a ratio error that they share
     a factor's angle              from its station's clock error, by its class
     a factor after a step         from the same factor before it, loosely
     log r, x and b                from the line's common log factor, or from zero by a tolerance
     a line's shunt conductance    from zero, by a small share of b: corona and leakage
+    a line's tilt                 zero, unless its shunt is far out and so may lie at one end
+    a line's creep                zero, unless one of its VTs drifts within the window
     unmetered shunt at a bus      from zero, tightly
 
 A prior is a mixture of Gaussians. Its state 0 is the ordinary one, and the others are rare and
@@ -22,21 +24,27 @@ from slicd.estimate.joint.cholesky import Pattern
 from slicd.estimate.priors import COMMON_SD, OWN_SD, factor_sd, parameter_scales, parameter_sd
 from slicd.windows.groups import BALANCE, LINE, Groups, Index, Real, offsets
 
-MAGNITUDE, ANGLE, CLOCK, PARAMETER, COMMON, CORONA, SHUNT, STEP = range(8)
+MAGNITUDE, ANGLE, CLOCK, BOTH_CTS, PARAMETER, COMMON, CORONA, TILT, CREEP, SHUNT, STEP = range(11)
 
 _WIDEST_SD = 1.5
 _CLOCK_SD = (2e-4, 0.015, 0.15, _WIDEST_SD)  # radians; the first is 1 microsecond at its limit
+_BOTH_CTS_SD = (1e-5, 0.1, 0.4, _WIDEST_SD)  # the same wrong ratio, set at both ends
 _SHUNT_SD = (1e-5, 0.01, 0.1, _WIDEST_SD)  # per unit
-_CORONA_SD = (0.0007, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
+_CORONA_SD = (0.001, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
+_TILT_SD = (1e-7, 0.002, 0.008, 0.03)  # a reactor's or a tap's share of the voltage drop
+_CREEP_SD = (1e-7, 0.0007, 0.003, 0.02)
 _STEP_SD = 0.01  # the data is already mended by the step's estimate
 # The odds of each state against state 0.
 _ODDS = {
     MAGNITUDE: (1, 0.003, 0.002, 0.001),
     ANGLE: (1, 0.002, 0.001, 0.001),
     CLOCK: (1, 0.003, 0.002, 0.001),
+    BOTH_CTS: (1, 0.0003, 0.001, 0.0005),
     PARAMETER: (1, 0.02, 0.005, 0.002),
     COMMON: (1, 0.02, 0.005, 0.002),
-    CORONA: (1, 0.02, 0.005, 0.001),
+    CORONA: (1, 0.05, 0.01, 0.002),
+    TILT: (1, 1e-9, 1e-9, 1e-9),
+    CREEP: (1, 0.01, 0.005, 0.001),
     SHUNT: (1, 0.001, 0.003, 0.003),
     STEP: (1, 1e-9, 1e-9, 1e-9),
 }
@@ -55,10 +63,10 @@ class Unknowns:
         epochs = self._add_channels(groups, same_as, cuts)
         self.first = np.array([epochs[c][0] for c in same_as], np.int64)  # [channel]; angle next
         self.latest = np.array([epochs[c][-1] for c in same_as], np.int64)
-        self.line = self._add_lines(groups)  # [line, (r, x, b, g)]
+        self.line = self._add_lines(groups)  # [line, (r, x, b, g, two of tilt, two of creep)]
         scales = np.array([parameter_scales(line) for line in groups.network.lines])
-        self._scale = scales[:, [0, 1, 2, 2]]
-        self._database = np.column_stack([groups.database, np.zeros(len(scales))])
+        self._scale = np.column_stack([scales[:, [0, 1, 2, 2]], np.ones((len(scales), 4))])
+        self._database = np.column_stack([groups.database, np.zeros((len(scales), 5))])
         self._add_groups(groups, same_as, cuts, epochs)
 
         kind, owner, parent, sd = zip(*self._rows, strict=True)
@@ -74,7 +82,7 @@ class Unknowns:
         return len(self.kind)
 
     def parameters(self, x: Real) -> tuple[Real, Real]:
-        """The lines' r, x, b and g, and their derivatives by their unknowns."""
+        """The lines' r, x, b, g, tilt and creep, and their derivatives by their unknowns."""
         logs, linear = x[self.line], self._database == 0  # zero has no log
         values = np.where(linear, self._scale * logs, self._database * np.exp(logs))
         return values, np.where(linear, self._scale, values)
@@ -102,13 +110,16 @@ class Unknowns:
         sds = np.array([factor_sd(channel) for channel in groups.channels])
         np.minimum.at(sds, same_as, sds.copy())  # one VT under two names has its better class
         clocks: dict[str, int] = {}
+        shared: dict[int, int] = {}
+        for i, currents in enumerate(groups.line_channels[:, 2:].tolist()):
+            shared |= dict.fromkeys(currents, self._add(BOTH_CTS, i, _BOTH_CTS_SD))
         epochs = {}
         for c in np.unique(same_as).tolist():
             station = groups.channels[c].station
             if station not in clocks:
                 clocks[station] = self._add(CLOCK, len(self.stations), _CLOCK_SD)
                 self.stations.append(station)
-            epochs[c] = [self._add(MAGNITUDE, c, _widening(sds[c, 0], 7, 50))]
+            epochs[c] = [self._add(MAGNITUDE, c, _widening(sds[c, 0], 7, 50), shared.get(c, -1))]
             self._add(ANGLE, c, _widening(sds[c, 1], 7, 50), clocks[station])
             for _ in cuts.get(c, ()):
                 before = epochs[c][-1]
@@ -124,7 +135,9 @@ class Unknowns:
                 parent = common if sd is None else -1
                 found.append(self._add(PARAMETER, i, _widening(sd or own, 4, 12), parent))
             found.append(self._add(CORONA, i, _CORONA_SD))
-        return np.array(found, np.int64).reshape(-1, 4)
+            found += [self._add(TILT, i, _TILT_SD), self._add(TILT, i, _TILT_SD)]
+            found += [self._add(CREEP, i, _CREEP_SD), self._add(CREEP, i, _CREEP_SD)]
+        return np.array(found, np.int64).reshape(-1, 8)
 
     def _add_groups(
         self,
@@ -165,9 +178,12 @@ class Unknowns:
         group = np.repeat(np.arange(len(counts)), np.diff(self.block_start))
         i, j = np.tril_indices(counts.max())
         within, first = np.arange(len(group)) - self.block_start[group], self.used_start[group]
-        rows = np.concatenate([self.used[first + i[within]], self.child])
-        columns = np.concatenate([self.used[first + j[within]], self.parent[self.child]])
+        rows = np.concatenate([self.used[first + i[within]], self.child], dtype=np.int32)
+        columns = np.concatenate(
+            [self.used[first + j[within]], self.parent[self.child]], dtype=np.int32
+        )
+        del group, within, first
         self.pattern = Pattern(len(self), rows, columns)
         self.block_place, self.parent_place = np.split(
-            self.pattern.locate(rows, columns), [len(group)]
+            self.pattern.locate(rows, columns), [self.block_start[-1]]
         )

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slicd.estimate.joint.fit import Fit
-from slicd.estimate.joint.unknowns import ANGLE, CLOCK, MAGNITUDE, SHUNT, Unknowns
+from slicd.estimate.joint.unknowns import ANGLE, BOTH_CTS, CLOCK, CREEP, MAGNITUDE, SHUNT, Unknowns
 from slicd.estimate.priors import NO_DATA, factor_sd, prior_channel, prior_line
 from slicd.result import ChannelResult, Estimate, LineResult, Residuals, Status
-from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups, Mask
+from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups, Index
 from slicd.windows.observe import Observations
 
 # x is weak once its deviation is this many times what the transformers' classes alone leave.
 _WEAK_OVER_CLASS = 3.0
 _LEAST_WEAK_SD = 0.01
+_CREEPING = (
+    "a VT of line {} may be drifting within the window, which looks like a change of impedance "
+    "while the load trends; use a window in which the load both rises and falls"
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Verdict:
     channels: dict[str, ChannelResult] = field(default_factory=dict)
     blamed: dict[str, Blame] = field(default_factory=dict)  # channels
     clocks: dict[str, Blame] = field(default_factory=dict)  # stations
+    alike: dict[str, str] = field(default_factory=dict)  # a CT -> the other end's, equally wrong
     # Channels whose figures no alarm should rest on.
     unreliable: set[str] = field(default_factory=set)
     troubled: set[Group] = field(default_factory=set)  # whose data may hold a step
@@ -82,9 +87,13 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
             return groups.channels[owner].name
         if kind == CLOCK:
             return f"the clock of {unknowns.stations[owner]}"
+        if kind == BOTH_CTS:
+            return f"the ratio of both CTs of line {groups.all[owner].name}"
+        if kind == CREEP:
+            return f"a VT of line {groups.all[owner].name} that drifts within the window"
         if kind == SHUNT:
             return f"an unlisted current at bus {groups.all[owner].name}"
-        return f"the model of line {groups.all[owner].name}"
+        return f"the database values or the model of line {groups.all[owner].name}"
 
     reasons: dict[int, str] = {}
     firm_sd = np.sqrt(fit.posterior.variance)
@@ -98,7 +107,8 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
                 f"the data cannot tell whether the error lies in {' or in '.join(names)}; "
                 "listing the currents of a bus at either end, or an RQM there, would settle it"
             )
-            reasons |= dict.fromkeys(owners[is_factor].tolist(), reason)
+            both = groups.line_channels[owners[kinds == BOTH_CTS], 2:].ravel()
+            reasons |= dict.fromkeys([*owners[is_factor].tolist(), *both.tolist()], reason)
         if blamed in fit.doubt.certain and is_factor.all():
             at = unknowns.first[owners[0]]
             earlier = verdict.blamed[names[0]].rivals if names[0] in verdict.blamed else ()
@@ -107,6 +117,9 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
             verdict.blamed[names[0]] = Blame(
                 rivals, complex(*fit.x[parts]), complex(*firm_sd[parts])
             )
+        elif kinds[0] == BOTH_CTS:
+            near, far = groups.all[owners[0]].channels[2:]
+            verdict.alike[far] = near
         elif kinds[0] == CLOCK:
             station, *rest = (unknowns.stations[s] for s in owners[kinds == CLOCK])
             sd = firm_sd[blamed] if (kinds == CLOCK).all() else fit.sd[blamed]
@@ -115,9 +128,9 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
 
 
 def judge(
-    groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit, lawless: Mask
+    groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit, strays: Index
 ) -> Verdict:
-    verdict = Verdict()
+    verdict, lawless = Verdict(), fit.start.lawless
     used = seen.frames.sum(axis=1) > 0
     reasons = _assign_blame(groups, unknowns, fit, verdict)
     line_reasons = {}
@@ -132,10 +145,17 @@ def judge(
         )
         verdict.unreliable.update(() if lawless[g] else names)
 
-    summed = np.count_nonzero(seen.sums[:, groups.sum_start[:-1]], axis=0)
-    kept = np.count_nonzero(fit.noise.points.weight[:, : len(seen.sums)], axis=1)
-    troubled = lawless | fit.noise.restless | (used & (kept < summed - 2))
+    weight = fit.noise.points.weight[:, : len(seen.start_us)]
+    trimmed = np.count_nonzero(seen.frames, axis=1) - np.count_nonzero(weight, axis=1)
+    troubled = lawless | fit.noise.poor | fit.noise.restless | (strays + trimmed > 2)
     verdict.troubled = {groups.all[g] for g in np.flatnonzero(troubled)}
+
+    for blamed, others in fit.doubt.rivals.items():
+        for i in (i for i in (blamed, *others) if unknowns.kind[i] == CREEP):
+            line = groups.all[unknowns.owner[i]]
+            line_reasons.setdefault(int(unknowns.owner[i]), creeping := _CREEPING.format(line.name))
+            reasons |= dict.fromkeys(groups.columns(list(line.channels)).tolist(), creeping)
+            verdict.unreliable.update(line.channels)
 
     values, slopes = unknowns.parameters(fit.x)
     sds = np.abs(slopes) * fit.sd[unknowns.line]
@@ -185,6 +205,12 @@ def judge(
             noise_percent=noise_percent[member[c]] if c in member else None,
             same_as=None if first == c else groups.channels[first].name,
         )
+    # What only a balance sees could as well be a current that nobody listed.
+    verdict.unreliable |= {
+        n
+        for n in groups.network.feeders
+        if verdict.channels[n].status != "ok" and n not in verdict.blamed
+    }
     return verdict
 
 
