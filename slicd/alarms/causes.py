@@ -1,7 +1,8 @@
 """What can move a group's residual: a transformer, a station's clock, a line, or the weather.
 
 Each cause has up to two real sizes. A factor's are the real and imaginary part of its relative
-change; a line's are relative changes of two of r, x, b and g (g relative to b).
+change; a line's are relative changes of two of r, x, b and, relative to b, its conductance g and
+a reactor or capacitor at either end.
 """
 
 import math
@@ -16,12 +17,13 @@ from slicd.estimate.priors import parameter_scales
 from slicd.estimate.suspects import Label, channel_sets, incidence
 from slicd.windows.groups import BALANCE, Complex, Groups, Index, Real
 
-R, X, B, G = range(4)
+R, X, B, G, FROM_SHUNT, TO_SHUNT = range(6)
+_PARTS = 6
 Family = Label | Literal["line", "corona"]
 
 # In chi-square: how much better a rarer cause must fit than one transformer.
 _PENALTY = {"transformer": 0, "station": 2, "voltage": 10, "current": 14, "line": 6, "corona": -4}
-_LINE_CAUSES = ((X,), (B,), (R,), (R, X), (B, G), (G,))
+_LINE_CAUSES = ((X,), (B,), (R,), (R, X), (B, G), (G,), (FROM_SHUNT,), (TO_SHUNT,))
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,14 +43,14 @@ class Cause:
 class Causes:
     """Every cause in a network, and how each acts on the elementary changes.
 
-    The elementary changes are two for each channel, then four for each line.
+    The elementary changes are two for each channel, then six for each line.
     """
 
     def __init__(self, groups: Groups, same_as: Index, settings: Alarms) -> None:
         self.groups, self.same_as, self._settings = groups, same_as, settings
         names = list(groups.column)
         self.line_at = 2 * len(names)
-        self.width = self.line_at + 4 * groups.line_count
+        self.width = self.line_at + _PARTS * groups.line_count
         self.all: list[Cause] = []
         acts: list[list[int]] = []
         for members, label in channel_sets(groups, same_as).items():
@@ -57,7 +59,9 @@ class Causes:
         for i, line in enumerate(groups.network.lines):
             for parts in _LINE_CAUSES:
                 self.all.append(Cause("corona" if parts == (G,) else "line", (line.name,), parts))
-                acts += [[self.line_at + 4 * i + part] for part in parts] + [[]] * (2 - len(parts))
+                acts += [[self.line_at + _PARTS * i + part] for part in parts] + [[]] * (
+                    2 - len(parts)
+                )
         self.index = {cause: h for h, cause in enumerate(self.all)}
         self.action = incidence(acts, self.width)  # [2 x cause, elementary]
         self.penalty = np.array(
@@ -68,10 +72,10 @@ class Causes:
         self.line_signatures = _line_signatures(groups)
 
         rows = np.concatenate(
-            [2 * groups.channel_of, self.line_at + np.arange(4 * groups.line_count)]
+            [2 * groups.channel_of, self.line_at + np.arange(_PARTS * groups.line_count)]
         )
-        columns = np.concatenate([groups.group_of, np.repeat(np.arange(groups.line_count), 4)])
-        acting = np.concatenate([groups.in_law, np.ones(4 * groups.line_count)])
+        columns = np.concatenate([groups.group_of, np.repeat(np.arange(groups.line_count), _PARTS)])
+        acting = np.concatenate([groups.in_law, np.ones(_PARTS * groups.line_count)])
         within = sparse.csr_array(
             (acting.astype(np.float64), (rows, columns)), (self.width, len(groups))
         )
@@ -93,7 +97,7 @@ class Causes:
         settings = self._settings
         if cause.of_line:
             other = settings.line_change_percent
-            limits = settings.resistance_change_percent, other, other, math.inf
+            limits = settings.resistance_change_percent, other, other, math.inf, other, other
             sizes = zip(cause.parts, (change.real, change.imag), strict=False)
             return max(100 * abs(size) / limits[part] for part, size in sizes)
         if cause.is_clock(change):
@@ -120,10 +124,14 @@ class Causes:
 
 
 def _line_signatures(groups: Groups) -> Complex:
-    """[line, row, (r, x, b, g), member]: the law's derivatives by relative changes."""
+    """[line, row, part, member]: the law's derivatives by relative changes."""
     scales: Real = np.array([parameter_scales(line) for line in groups.network.lines])
     scales = np.copysign(scales, groups.database)
     count = 4 * groups.line_count
     changed = [groups.law(groups.database + scales * np.eye(3)[part]) for part in (R, X, B)]
     r, x, b = ((law - groups.database_law)[:count].reshape(-1, 4, 2) for law in changed)
-    return np.stack([r, x, b, -1j * b], axis=1).transpose(0, 3, 1, 2)
+    # A shunt at one end draws a current, through that end's CT, in step with its voltage.
+    law, ends = groups.database_law[:count].reshape(-1, 4, 2), np.zeros((2, *r.shape), complex)
+    for end in range(2):
+        ends[end, :, end] = -1j * scales[:, B, None] * law[:, 2 + end]
+    return np.stack([r, x, b, -1j * b, *ends], axis=1).transpose(0, 3, 1, 2)

@@ -8,7 +8,14 @@ from slicd.result import Alarm, AlarmKind
 from slicd.text import listed
 
 CHECK = "change"
-_PARAMETERS = ("resistance", "reactance", "charging")
+_PARAMETERS = (
+    "resistance",
+    "reactance",
+    "charging",
+    "",
+    "shunt at the from end",
+    "shunt at the to end",
+)
 
 
 def _subjects(causes: Causes, drift: Drift) -> tuple[AlarmKind, tuple[str, ...], list[Cause]]:

@@ -55,8 +55,9 @@ def _signatures(causes: Causes, block: Block, law: Complex) -> tuple[Index, Comp
     index = 2 * groups.channel_of[block.members]
     signatures, indices = [own, 1j * own], [index, index + 1]
     if block.kind == LINE:
+        parts = causes.line_signatures.shape[2]
         signatures.append(causes.line_signatures[block.groups])
-        indices.append(causes.line_at + 4 * block.groups[:, None] + np.arange(4))
+        indices.append(causes.line_at + parts * block.groups[:, None] + np.arange(parts))
     return np.hstack(indices), np.concatenate(signatures, axis=2)
 
 

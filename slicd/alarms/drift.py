@@ -109,7 +109,9 @@ class DriftTracker:
         examined_us = min(self.examined_us or now_us, now_us) - confirm_us
         earlier, start = list(self.shifts), evidence.start
         doubtful = [
-            i for i, s in enumerate(earlier) if s.rivals and s.last_before_us > slices[0].end_us
+            i
+            for i, s in enumerate(earlier)
+            if s.rivals and len(s.cause.parts) < 2 and s.last_before_us > slices[0].end_us
         ]
         for i in doubtful[-_MAX_RECONSIDERED:]:
             others = self.shifts[:i] + self.shifts[i + 1 :]
@@ -244,7 +246,15 @@ class DriftTracker:
         return Explanation(comparison, {*self.ramps, *(shift.cause for shift in self.shifts)})
 
     def _update_ramps(self, causes: Causes, explanation: Explanation) -> None:
-        found = {f.cause: f for f in explanation.findings if f.cause.family != "corona"}
+        # A line that has changed may no longer be a pi section, and its CTs would take the blame.
+        changed = {s.cause.names[0] for s in self.shifts if s.cause.of_line and not s.accepted}
+        lines = (self.groups.all[self.groups.line_index[name]] for name in changed)
+        excused = {name for line in lines for name in line.channels[2:]}
+        found = {
+            f.cause: f
+            for f in explanation.findings
+            if f.cause.family != "corona" and not excused.issuperset(f.cause.names)
+        }
         explained = np.zeros(len(self.groups), np.bool_)
         for finding in explanation.findings:
             explained[causes.groups_of(causes.index[finding.cause])] = True

@@ -22,6 +22,9 @@ _LEAST_SPLIT = 0.006
 _MAX_CLUSTER = 300
 _MAX_FINDINGS = 12
 _MAX_SD = 0.03
+_SIGNATURE_ERROR = 0.015
+_FAR_OUT = 0.05
+_WET_LINES = 3
 _MAX_CORONA = 0.06  # of b; the worst weather
 _MAX_UNCHECKED = 0.2  # a larger change seen by a balance alone is switching, not drift
 
@@ -68,7 +71,8 @@ def _solve_each(a: Real, b: Real, c: Real, pull: Real) -> tuple[Real, Real, Real
     p, q = pull[::2], pull[1::2]
     sizes = np.stack([c * p - b * q, a * q - b * p], axis=1) / determinant[:, None]
     sd = np.sqrt(np.where(one_size, c, np.maximum(a, c)) / determinant)
-    return sizes, sd, sizes[:, 0] * p + sizes[:, 1] * q
+    # With one size a cause cannot make up for the degree or so by which its signature is off.
+    return sizes, sd, (sizes[:, 0] * p + sizes[:, 1] * q) * (1 + _SIGNATURE_ERROR**2 * one_size)
 
 
 def _as_change(cause: Cause, sizes: Real) -> complex:
@@ -84,14 +88,13 @@ class Explanation:
         self.findings: list[Finding] = []
         self._penalty = causes.penalty.copy()
         self._penalty[[causes.index[c] for c in known if c in causes.index]] -= _KNOWN_BONUS
-        if not comparison.slow:  # weather does not come in a step
-            self._penalty[causes.is_corona] += _TIE
         self._solved = False
         if comparison.alone.max() > _QUIET:
             self._solve()
             self.set_aside = self._switched()
             if self.set_aside.any():
                 self._solve()
+            self._allow_for_weather()
             self._search()
 
     @property
@@ -158,6 +161,15 @@ class Explanation:
                 set_aside[rows] = alone[rows].sum() - _SPLIT_PENALTY * small > best[g]
         return set_aside
 
+    def _allow_for_weather(self) -> None:
+        """Corona comes to several lines at once, and to a single one never in a step."""
+        corona = self._causes.is_corona
+        signs = np.sign(self._sizes[corona & (self._gain > _CANDIDATE), 0])
+        if abs(signs.sum()) >= _WET_LINES:
+            self._penalty[corona] -= _TIE
+        elif not self._comparison.slow:
+            self._penalty[corona] += _TIE
+
     def _search(self) -> None:
         candidates = np.flatnonzero((self._gain > _CANDIDATE) & self._plausible)
         touches = self._causes.touches[candidates]
@@ -173,13 +185,15 @@ class Explanation:
         action = self._causes.action[columns]
         whole = _Equations((action @ self._gram @ action.T).toarray(), self._pull[columns])
         causes = [self._causes.all[h] for h in members]
-        is_corona = self._causes.is_corona[members]
+        is_corona, is_factor = self._causes.is_corona[members], ~self._causes.of_line[members]
 
         def rank(others: list[int]) -> tuple[Real, Real, Real]:
             left = whole.given(others)
             main, beside = left.gram.diagonal(), left.gram.diagonal(1)
             sizes, sd, gain = _solve_each(main[::2], beside[::2], main[1::2], left.pull)
             gain[is_corona & (np.abs(sizes[:, 0]) > _MAX_CORONA)] = 0
+            # A CT that is suddenly far out is rarer than a line reactor that is switched.
+            gain[is_factor & (np.hypot(*sizes.T) > _FAR_OUT)] -= _TIE / 2
             gain[others] = 0
             return sizes, sd, gain - self._penalty[members]
 

@@ -78,32 +78,31 @@ def review_feeds(
     bad = [(c, groups.channels[c]) for c in np.flatnonzero(share > _RAISE_SHARE).tolist()]
     sources = [source_of.get(name) for name in groups.column]
     sizes = Counter(sources)
-    lost = Counter(sources[c] for c, _ in bad if fault[c] == NO_FRAME)
+    alike = Counter((sources[c], fault[c]) for c, _ in bad)
+    whole = {source for (source, _), count in alike.items() if source and count == sizes[source]}
     found = defaultdict(list)
     for c, channel in bad:
-        source = sources[c]
-        if fault[c] != NO_FRAME:
-            found[channel.station, int(fault[c])].append(c)
-        elif source is None:
-            if not silent:  # or it may belong to a source that has never spoken
-                found["", NO_FRAME].append(c)
-        elif source not in silent:
-            found[source if lost[source] == sizes[source] else channel.station, NO_FRAME].append(c)
+        source, kind = sources[c], int(fault[c])
+        # A channel that no stream has offered may belong to a source that has never spoken.
+        if kind != NO_FRAME or not (silent if source is None else source in silent):
+            owner = source if source in whole or source is None else channel.station
+            found[owner, kind].append(c)
 
     conditions, span = [], f"since {wording.moment(slices[0].start_us)}"
     for (owner, kind), members in found.items():
         names = [groups.channels[c].name for c in members]
-        whole = kind == NO_FRAME and owner == sources[members[0]] and len(names) == sizes[owner]
-        who = f"The channels of source {owner}" if whole else listed(names)
+        who, subjects = listed(names), tuple(names)
+        if owner and sources[members[0]] in whole:
+            who, subjects = f"The channels of source {owner}", (owner,)
         what, check = _FAULTS[kind]
         extent = "" if kind == NO_FRAME else f" in {share[members].min():.0%} of frames"
         message = f"{who} {'have' if len(names) > 1 else 'has'} been {what}{extent} {span}. {check}"
-        conditions.append(Condition("data", (owner,) if whole else tuple(names), message))
+        conditions.append(Condition("data", subjects, message))
 
     def settled(alarm: Alarm) -> bool:
         if alarm.subjects[0] in groups.column:
             return bool(share[groups.columns(list(alarm.subjects))].max() < _CLEAR_SHARE)
-        return lost[alarm.subjects[0]] < sizes[alarm.subjects[0]]
+        return alarm.subjects[0] not in whole
 
     ledger.review(CHECK, now_us, conditions, settled)
 

@@ -15,6 +15,7 @@ from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real
 
 MIN_POINTS = 6
 _FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
+_UNSHARED = 0.05
 _MAX_HEATING_SD = 0.12
 
 
@@ -115,8 +116,20 @@ def trusted_scatter(
     return np.concatenate([still + trust[:, None, None, None] * (scatter - still), scatter], axis=1)
 
 
-def _fit(scatter: Complex, noise: Real, law: Complex, doubt: Real) -> tuple[Complex, Complex]:
-    covariance = np.linalg.inv(scatter / noise[..., None, None] + diagonal(1 / doubt))
+def _prior_precision(groups: Groups, block: Block, factor: Complex) -> Complex:
+    """Of the conjugated coefficients. A line's two ends share the error of z, and that of b."""
+    doubt = by_row(block, groups.ordinary_doubt) * np.abs(factor) ** 2 + 1e-14
+    shared = np.zeros(doubt.shape, np.complex128)
+    if block.kind == LINE:
+        turned = np.sqrt(doubt) * np.exp(-1j * np.angle(factor))
+        shared[:, 0, 2:], shared[:, 1, :2] = turned[:, 0, 2:] * [1, -1], turned[:, 1, :2]
+        doubt[shared != 0] *= _UNSHARED**2
+    covariance = diagonal(doubt) + shared[..., None] * shared[..., None, :].conj()
+    return np.asarray(np.linalg.inv(covariance), np.complex128)
+
+
+def _fit(scatter: Complex, noise: Real, law: Complex, prior: Complex) -> tuple[Complex, Complex]:
+    covariance = np.linalg.inv(scatter / noise[..., None, None] + prior)
     misfit = scatter @ law.conj()[..., None] / noise[..., None, None]
     return law - (covariance @ misfit)[..., 0].conj(), np.asarray(covariance, np.complex128)
 
@@ -140,7 +153,7 @@ def learn_reference(
     for block in groups.blocks:
         factor = factors[groups.channel_of[block.members]][:, None]
         law = by_row(block, groups.database_law) * factor
-        doubt = by_row(block, groups.ordinary_doubt) * np.abs(factor) ** 2 + 1e-14
+        prior = _prior_precision(groups, block, factor)
         scatter, counts = mean_scatter(block, means, frames), frames[block.groups]
         least = least_noise(groups, block, law, scatter, spread_s[block.groups])
         total = np.maximum(counts.sum(axis=1), 1)[:, None]
@@ -152,7 +165,7 @@ def learn_reference(
             noise = residual_noise(residual, counts, fitted=2, memory=allowance)
             noise = np.maximum(noise, reference.noise[block.groups, : block.rows])
             trusted = trusted_scatter(block, means, frames, scatter, law, noise)
-            fitted, covariance = _fit(trusted, least + noise / total, law, doubt)
+            fitted, covariance = _fit(trusted, least + noise / total, law, prior)
         reference.law[block.members, : block.rows] = fitted.swapaxes(1, 2)
         reference.covariance[block.packed, : block.rows] = np.moveaxis(covariance, 1, -1)
         reference.noise[block.groups, : block.rows] = noise

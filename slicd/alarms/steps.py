@@ -162,10 +162,8 @@ def reconsidered(
     before = without_strays(groups, replace(seen, frames=before)).frames
     after = seen.frames * (seen.start_us >= shift.first_after_us)
     reference = learn_reference(groups, seen.means, before, seen.time_s, start.factors)
-    explanation = Explanation(
-        compare(causes, reference, seen.means, after, seen.time_s, slow=False)
-    )
-    best = explanation.among([shift.cause, *shift.rivals])
+    comparison = compare(causes, reference, seen.means, after, seen.time_s, slow=False)
+    best = Explanation(comparison, known=[shift.cause]).among([shift.cause, *shift.rivals])
     if best is None or (best.cause, len(best.rivals)) == (shift.cause, len(shift.rivals)):
         return shift
     if best.cause == shift.cause:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from slicd.config.settings import Config, Schedule
@@ -16,6 +17,7 @@ from tests.engine.playing import (
     simulated,
     worst_score,
 )
+from tests.windows.feeding import copied
 
 WEATHER = {"rate": 2, "heating_percent": 5, "coloured_share": 0.2, "noise_spread": 3}
 LISTED = grids.ieee118(balanced=True)
@@ -38,6 +40,7 @@ def named(snapshots, **options):
         ("clock BUS10 microseconds=2000", "clock", "GPS"),
         ("line L38-65 x_percent=5", "line_change", "its reactance by +5"),
         ("line L38-65 b_percent=-30", "line_change", "its charging by -"),
+        ("line L38-65 b_percent=5", "line_change", "its charging by +"),
         ("line L38-65 r_percent=100", "line_change", "its resistance by +"),
         ("line L38-65 r_percent=10 x_percent=10 b_percent=10", "line_change", "its reactance"),
     ],
@@ -204,3 +207,30 @@ def test_a_step_in_the_first_minutes_is_mended_and_is_part_of_the_baseline():
     snapshots = played(simulation, 1500)
     assert not alarms_of(snapshots, kinds=["drift"])
     assert worst_score(snapshots[-1], simulation.truth(1400, 1500)) < 4
+
+
+def test_a_source_whose_every_station_is_flagged_is_one_alarm():
+    faults = [f"flagged {station} at=3m for=1h" for station in grids.ieee118().ends_at]
+    assert named(played(simulated(*faults), 500), kinds=["data"]) == [("data", ("simulation",))]
+
+
+def test_rain_on_every_line_is_blamed_on_no_instrument():
+    simulation = simulated()
+    batch = copied(simulation.batch(0, 2400))
+    siemens = 0.003 * 100 / 345**2 * np.clip((np.arange(2400) - 1200) / 300, 0, 1)
+    for line in simulation.network.lines:
+        columns = list(map(batch.layout.channels.index, line.channels))
+        batch.phasors[:, columns[2:]] += siemens[:, None] * batch.phasors[:, columns[:2]]
+    engine = Engine(quick_config(simulation.network))
+    assert not alarms_of(map(engine.solve, engine.ingest([batch])))
+
+
+def test_a_line_reactor_that_is_switched_in_is_a_change_in_the_line():
+    simulation = simulated()
+    batch = copied(simulation.batch(0, 2100))
+    v, i = map(batch.layout.channels.index, ("BUS38/V65", "BUS38/I65"))
+    batch.phasors[1200:, i] -= 0.5j * 100 / 345**2 * batch.phasors[1200:, v]
+    engine = Engine(quick_config(simulation.network))
+    (alarm,) = alarms_of(map(engine.solve, engine.ingest([batch])))
+    assert (alarm.kind, alarm.subjects) == ("line_change", ("L38-65",))
+    assert "at the from end alone, by -4" in alarm.message

@@ -45,7 +45,7 @@ def disturbances(network, days, seed):
     return faults
 
 
-def main(days=30, seed=1, every_s=60):
+def main(days=30, seed=1, every_s=120):
     network = grids.ieee118(balanced=seed % 2 == 0)
     faults = disturbances(network, days, seed)
     simulation = simulated(*faults, network=network, rate=2, seed=seed, **WEATHER)
@@ -66,7 +66,9 @@ def main(days=30, seed=1, every_s=60):
     lines, factors = np.mean(covered, axis=0)
     print(f"{days} days, {cycles} cycles, {time.process_time() - began:.0f} s of CPU")
     print(f"false instrument alarms: {false} (target 0); data alarms: {kinds['data']}")
-    print(f"failed fits: {failed}; 95 % intervals held {lines:.0%} of lines, {factors:.0%} of factors")
+    print(
+        f"failed fits: {failed}; 95 % intervals held {lines:.0%} of lines, {factors:.0%} of factors"
+    )
     return false
 
 

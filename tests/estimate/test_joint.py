@@ -208,18 +208,18 @@ def test_buses_listed_in_error_are_left_out_and_said_to_be():
     assert "do not sum to zero" in result.channels["BUS65/I38"].reason
 
 
-def test_ends_of_different_lines_give_the_prior_and_spoil_no_other_line():
+def test_ends_of_different_lines_are_said_not_to_fit_and_spoil_no_other_line():
     simulation = simulated()
     batch = copied(simulation.batch(0, 3600))
     a, b = map(batch.layout.channels.index, ("BUS65/I38", "BUS65/I64"))
     batch.phasors[:, [a, b]] = batch.phasors[:, [b, a]]
     result = calibrate(Config(GRID), [[batch]])
     lines, _ = scores(result, simulation.truth(0, 3600))
-    assert {name for name, line in result.lines.items() if line.status == "no_data"} == {
+    assert {name for name, line in result.lines.items() if "pi section" in (line.reason or "")} == {
         "L38-65",
         "L65-64",
     }
-    assert "do not fit a pi section" in result.lines["L38-65"].reason
+    assert not result.alarms
     assert max(map(abs, lines.values())) < 3.5
 
 

@@ -53,7 +53,7 @@ class Posterior:
         spread = 1 + precision * unknowns.variance
         score = unknowns.log_odds + 0.5 * (pull**2 * unknowns.variance / spread - np.log(spread))
         magnitudes = np.flatnonzero(unknowns.kind == MAGNITUDE)
-        parts = np.concatenate([magnitudes, unknowns.line[:, 6]])
+        parts = np.concatenate([magnitudes, unknowns.line[:, 6::2].ravel()])
         for one, other in ((parts, parts + 1), (parts + 1, parts)):
             score[one[self.states[other] > 0], 1:] += _SAME_CHANNEL
         odd_shunt = unknowns.line[self.states[unknowns.line[:, 2:4]].any(axis=1), 4:6].ravel()

@@ -5,9 +5,8 @@ correction factors are folded into A's columns. That is total least squares with
 weights. Its exact gradient needs the Jacobian at the cleaned point, m - N A^H (A N A^H)^-1 e;
 taking it at m itself would give ordinary least squares and its bias.
 
-Beside r, x, b and g, a line has two complex terms that are zero unless the data insists: a tilt,
-which is z times the difference of its two ends' shunts, and a creep of its VTs' ratio over the
-window.
+Beside r, x, b and g, a line has three complex terms that are zero unless the data insists: a tilt,
+which is z times the difference of its two ends' shunts, and for each row a creep over the window.
 
 A line's resistance at each point is its mean times 1 + d, where d walks at random and averages
 zero. The d are eliminated here through a tridiagonal system, so the island never sees them.
@@ -136,7 +135,7 @@ def _line_rows(
 ) -> None:  # fmt: skip
     """A line's whitened rows, as [column, 4 x point]: its own unknowns, the factors, d, e."""
     y, tilt, last = complex(line[3], line[2]), complex(line[4], line[5]), len(jacobian) - 1
-    creep = complex(line[6], line[7])
+    creep, leak = complex(line[6], line[7]), complex(line[8], line[9])
     drop, total = stack_array(4, 0j), stack_array(4, 0j)  # the two rows' coefficients
     for n in range(len(chosen)):
         k, s = np.uint64(chosen[n]), np.uint64(span[n])
@@ -145,7 +144,8 @@ def _line_rows(
         w, per_z = 1 + 0.25 * z * y, z.conjugate() * (1 / _power(z))
         offset, lopsided = 0.5 * (tilt + creep * late), tilt * per_z
         drop[0], drop[1], drop[2], drop[3] = offset + w, offset - w, -0.5 * z, 0.5 * z
-        total[0], total[1], total[2], total[3] = -0.5 * y - lopsided, lopsided - 0.5 * y, 1, 1
+        shunt = -0.5 * (y + leak * late)
+        total[0], total[1], total[2], total[3] = shunt - lopsided, shunt + lopsided, 1, 1
         e0, e1, c00, c10, c11 = 0j, 0j, 0.0, 0j, 0.0
         for i in range(4):
             true, spread = factor[s, i] * m[i, k], variance[i, k] * _power(factor[s, i])
@@ -186,6 +186,8 @@ def _line_rows(
         _put_pair(jacobian, 5, 4 * n, 1j * t0, 1j * t1)
         _put_pair(jacobian, 6, 4 * n, d0, d1)
         _put_pair(jacobian, 7, 4 * n, 1j * d0, 1j * d1)
+        _put_pair(jacobian, 8, 4 * n, 0j, -scale1 * late * level)
+        _put_pair(jacobian, 9, 4 * n, 0j, -1j * scale1 * late * level)
         _put_pair(jacobian, last - 1, 4 * n, line[0] * z0, line[0] * z1)
         _put_pair(jacobian, last, 4 * n, scale0 * e0, scale1 * (e1 - lean * e0))
 

@@ -8,7 +8,7 @@ Every unknown is a real number with a prior on its distance from its parent, or 
     log r, x and b                from the line's common log factor, or from zero by a tolerance
     a line's shunt conductance    from zero, by a small share of b: corona and leakage
     a line's tilt                 zero, unless its shunt is far out and so may lie at one end
-    a line's creep                zero, unless one of its VTs drifts within the window
+    a line's creep                zero, unless a drift or corona sets in within the window
     unmetered shunt at a bus      from zero, tightly
 
 A prior is a mixture of Gaussians. Its state 0 is the ordinary one, and the others are rare and
@@ -32,7 +32,7 @@ _BOTH_CTS_SD = (1e-5, 0.1, 0.4, _WIDEST_SD)  # the same wrong ratio, set at both
 _SHUNT_SD = (1e-5, 0.01, 0.1, _WIDEST_SD)  # per unit
 _CORONA_SD = (0.001, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
 _TILT_SD = (1e-7, 0.002, 0.008, 0.03)  # a reactor's or a tap's share of the voltage drop
-_CREEP_SD = (1e-7, 0.0007, 0.003, 0.02)
+_CREEP_SD = (1e-7, 0.0007, 0.003, 0.02), (1e-7, 0.002, 0.01, 0.05)  # per unit, for each row
 _STEP_SD = 0.01  # the data is already mended by the step's estimate
 # The odds of each state against state 0.
 _ODDS = {
@@ -63,10 +63,10 @@ class Unknowns:
         epochs = self._add_channels(groups, same_as, cuts)
         self.first = np.array([epochs[c][0] for c in same_as], np.int64)  # [channel]; angle next
         self.latest = np.array([epochs[c][-1] for c in same_as], np.int64)
-        self.line = self._add_lines(groups)  # [line, (r, x, b, g, two of tilt, two of creep)]
+        self.line = self._add_lines(groups)  # [line, (r, x, b, g, two of tilt, four of creep)]
         scales = np.array([parameter_scales(line) for line in groups.network.lines])
-        self._scale = np.column_stack([scales[:, [0, 1, 2, 2]], np.ones((len(scales), 4))])
-        self._database = np.column_stack([groups.database, np.zeros((len(scales), 5))])
+        self._scale = np.column_stack([scales[:, [0, 1, 2, 2]], np.ones((len(scales), 6))])
+        self._database = np.column_stack([groups.database, np.zeros((len(scales), 7))])
         self._add_groups(groups, same_as, cuts, epochs)
 
         kind, owner, parent, sd = zip(*self._rows, strict=True)
@@ -136,8 +136,8 @@ class Unknowns:
                 found.append(self._add(PARAMETER, i, _widening(sd or own, 4, 12), parent))
             found.append(self._add(CORONA, i, _CORONA_SD))
             found += [self._add(TILT, i, _TILT_SD), self._add(TILT, i, _TILT_SD)]
-            found += [self._add(CREEP, i, _CREEP_SD), self._add(CREEP, i, _CREEP_SD)]
-        return np.array(found, np.int64).reshape(-1, 8)
+            found += [self._add(CREEP, i, sd) for sd in _CREEP_SD for _ in range(2)]
+        return np.array(found, np.int64).reshape(-1, 10)
 
     def _add_groups(
         self,

@@ -16,8 +16,8 @@ from slicd.windows.observe import Observations
 _WEAK_OVER_CLASS = 3.0
 _LEAST_WEAK_SD = 0.01
 _CREEPING = (
-    "a VT of line {} may be drifting within the window, which looks like a change of impedance "
-    "while the load trends; use a window in which the load both rises and falls"
+    "an instrument or the corona of line {} may be drifting within the window, which looks like a "
+    "wrong parameter while the load trends; use a window in which the load both rises and falls"
 )
 
 
@@ -90,7 +90,7 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
         if kind == BOTH_CTS:
             return f"the ratio of both CTs of line {groups.all[owner].name}"
         if kind == CREEP:
-            return f"a VT of line {groups.all[owner].name} that drifts within the window"
+            return f"a drift on line {groups.all[owner].name} within the window"
         if kind == SHUNT:
             return f"an unlisted current at bus {groups.all[owner].name}"
         return f"the database values or the model of line {groups.all[owner].name}"
