@@ -13,8 +13,8 @@ _PARAMETERS = (
     "reactance",
     "charging",
     "",
-    "shunt at the from end",
-    "shunt at the to end",
+    "charging, at the from end alone,",
+    "charging, at the to end alone,",
 )
 
 

@@ -11,10 +11,14 @@ import gc
 _NEVER = 2**31 - 1
 
 # glibc keeps freed memory for the thread that used it, so each thread would stay at its peak.
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_libc = ctypes.CDLL(None)
+_malloc_trim, _mallopt = (getattr(_libc, name, None) for name in ("malloc_trim", "mallopt"))
+_M_MMAP_THRESHOLD, _LARGE_BYTES = -3, 4 << 20
 
 
-def postpone_collections() -> None:
+def take_charge() -> None:
+    if _mallopt:  # a large array then goes back to the system the moment that it is freed
+        _mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
     gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
 
 

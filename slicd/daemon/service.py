@@ -55,7 +55,7 @@ def load_runnable(path: Path) -> Config:
 
 async def serve(config_path: Path) -> None:
     """Run until SIGTERM or SIGINT. Worker threads may still be busy when this returns."""
-    memory.postpone_collections()
+    memory.take_charge()
     stop, reload = asyncio.Event(), asyncio.Event()
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop.set)

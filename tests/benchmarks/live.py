@@ -47,9 +47,7 @@ def fill_window(daemon, simulation):
         cycles = engine.ingest(
             [Batch(loop.layout, times_us, loop.phasors[rows], loop.flagged[rows])]
         )
-        if first_s >= WINDOW_S - 180:
-            for cycle in cycles:
-                engine.solve(cycle)
+    engine.solve(cycles[-1])  # which learns the baseline
     engine.suspend()
     daemon.state_dir.mkdir()
     Store(daemon.state_dir).save(Undelivered(), engine.checkpoint)

@@ -29,6 +29,7 @@ _MAX_ITERATIONS = 25
 _CONVERGED = 0.02  # squared length of a step in deviations, for each thousand unknowns
 _GIVE_UP = 4.0
 _STRAINED = 4
+_RECONSIDERATIONS = 3
 _NOMINAL_SD = 0.06  # of a bus voltage about its nominal value
 # Two narrower models of an island's database, and the odds of each: the paper's, in which r, x
 # and b are off by one factor, and one in which they share next to no error.
@@ -104,19 +105,21 @@ class _Solver:
         cost = pull @ distance - length + factor.log_determinant + np.log(variance).sum()
         return factor, step, length, -0.5 * float(cost)
 
-    def converge(self, variance: Real, at_most: int = _MAX_ITERATIONS) -> Factor:
+    def converge(self, variance: Real, at_most: int = _MAX_ITERATIONS) -> tuple[Factor, Real]:
+        """The last factor, and where its step leads."""
         scale, best, stalled = max(1.0, len(self.x) / 1000), np.inf, 0
         for _ in range(at_most):
             factor, step, length, _ = self.step(variance)
+            target = self.x + step
             if length < _CONVERGED * scale:
-                return factor
+                return factor, target
             # On flat load the valley is curved, and a full step may look worse before it is better.
             best, stalled = min(best, length), stalled + (length > best / 2)
             damping = 1.0 if stalled < 4 else 0.5
             self.move_to(self.x + step * min(damping, _MAX_STEP / np.abs(step).max()))
         if at_most == _MAX_ITERATIONS and not length < _GIVE_UP * scale:
             raise FitError(f"no convergence in {at_most} iterations")
-        return factor
+        return factor, target
 
     def move_to(self, x: Real) -> None:
         self.x = x
@@ -125,14 +128,18 @@ class _Solver:
 
     def reconsider(self, at_most: int = _MAX_ITERATIONS) -> Posterior:
         """Converges, and changes the priors' states until the fit no longer asks for it."""
-        for attempt in range(4):
-            factor = self.converge(self.prior_variance(), at_most)
-            posterior = Posterior.of(self.unknowns, factor, self.states, self.x, self.expected)
-            chosen = choose_states(posterior) if attempt < 3 else posterior
-            if np.array_equal(chosen.states, self.states):
-                break
-            self.states = chosen.states
-        return posterior
+        for _ in range(_RECONSIDERATIONS):
+            posterior = self._posterior(at_most)
+            states = choose_states(posterior).states
+            if np.array_equal(states, self.states):
+                return posterior
+            self.states = states
+            del posterior  # large, and about to be made again
+        return self._posterior(at_most)
+
+    def _posterior(self, at_most: int) -> Posterior:
+        factor, x = self.converge(self.prior_variance(), at_most)
+        return Posterior.of(self.unknowns, factor, self.states, x, self.expected)
 
     def _linearise(self) -> Terms:
         return linearise(self.layout, self.noise.points, self.x, *self.unknowns.parameters(self.x))

@@ -19,6 +19,7 @@ _WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
 _RIVAL = np.log(0.02)
 _SAME_CHANNEL = 5.0  # log odds: a transformer that is wrong in ratio may well be in angle too
 _MAX_MOVES = 400
+_MAX_UPDATE_VALUES = 4_000_000  # each move keeps a column, so a large island gets fewer at a time
 _MAX_ALTERNATIVES = 100
 _MAX_RIVALS = 6
 
@@ -94,16 +95,17 @@ class Posterior:
         odds = evidence[i, 0] + instead.max(axis=1)
         # One that would be as likely with `i` still blamed is no rival of it.
         odds[instead.max(axis=1) < evidence[:, 1:].max(axis=1) + 1] = -np.inf
-        for j in np.argsort(-odds)[:_MAX_RIVALS].tolist():
-            if odds[j] > _WORTH_NOTING:
-                yield float(odds[j]), j, cleared.changed(j, int(instead[j].argmax()))
+        likely = np.flatnonzero(odds > _WORTH_NOTING)
+        for j in likely[np.argsort(-odds[likely])[:_MAX_RIVALS]].tolist():
+            yield float(odds[j]), j, cleared.changed(j, int(instead[j].argmax()))
 
 
 def choose_states(posterior: Posterior) -> Posterior:
     tried: set[int] = set()
-    for _ in range(_MAX_MOVES):
+    for _ in range(min(_MAX_MOVES, 10 + _MAX_UPDATE_VALUES // len(posterior.x))):
         evidence = posterior.evidence()
-        i, state = map(int, np.unravel_index(evidence.argmax(), evidence.shape))
+        i = int(evidence.max(axis=1).argmax())
+        state = int(evidence[i].argmax())
         if evidence[i, state] > 0.1:
             posterior = posterior.changed(i, state)
             continue

@@ -7,7 +7,7 @@ Every unknown is a real number with a prior on its distance from its parent, or 
     a factor after a step         from the same factor before it, loosely
     log r, x and b                from the line's common log factor, or from zero by a tolerance
     a line's shunt conductance    from zero, by a small share of b: corona and leakage
-    a line's tilt                 zero, unless its shunt is far out and so may lie at one end
+    a line's tilt                 tiny, unless its shunt is far out and so may lie at one end
     a line's creep                zero, unless a drift or corona sets in within the window
     unmetered shunt at a bus      from zero, tightly
 
@@ -31,8 +31,9 @@ _CLOCK_SD = (2e-4, 0.015, 0.15, _WIDEST_SD)  # radians; the first is 1 microseco
 _BOTH_CTS_SD = (1e-5, 0.1, 0.4, _WIDEST_SD)  # the same wrong ratio, set at both ends
 _SHUNT_SD = (1e-5, 0.01, 0.1, _WIDEST_SD)  # per unit
 _CORONA_SD = (0.001, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
-_TILT_SD = (1e-7, 0.002, 0.008, 0.03)  # a reactor's or a tap's share of the voltage drop
-_CREEP_SD = (1e-7, 0.0007, 0.003, 0.02), (1e-7, 0.002, 0.01, 0.05)  # per unit, for each row
+# The first is what no real line's pi section holds to, and keeps a loop from straining over it.
+_TILT_SD = (5e-5, 0.002, 0.008, 0.03)
+_CREEP_SD = (1e-6, 0.0007, 0.003, 0.02), (1e-6, 0.002, 0.01, 0.05)  # per unit, for each row
 _STEP_SD = 0.01  # the data is already mended by the step's estimate
 # The odds of each state against state 0.
 _ODDS = {
@@ -72,8 +73,9 @@ class Unknowns:
         kind, owner, parent, sd = zip(*self._rows, strict=True)
         self.kind, self.owner, self.parent = (np.array(a, np.int64) for a in (kind, owner, parent))
         self._rows.clear()
-        self.variance = np.array(sd) ** 2  # [unknown, state]
-        self.log_odds = np.log([_ODDS[k] for k in sorted(_ODDS)])[self.kind]
+        # [unknown, state], by columns so that a maximum over the states is quick.
+        self.variance = np.array(sd, order="F") ** 2
+        self.log_odds = np.asfortranarray(np.log([_ODDS[k] for k in sorted(_ODDS)])[self.kind])
         self.child = np.flatnonzero(self.parent >= 0)
         self.after_step = np.flatnonzero(self.kind == STEP)
         self._lay_out()
@@ -185,5 +187,5 @@ class Unknowns:
         del group, within, first
         self.pattern = Pattern(len(self), rows, columns)
         self.block_place, self.parent_place = np.split(
-            self.pattern.locate(rows, columns), [self.block_start[-1]]
+            self.pattern.locate(rows, columns).astype(np.int32), [self.block_start[-1]]
         )
