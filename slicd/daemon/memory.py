@@ -13,7 +13,7 @@ _NEVER = 2**31 - 1
 # glibc keeps freed memory for the thread that used it, so each thread would stay at its peak.
 _libc = ctypes.CDLL(None)
 _malloc_trim, _mallopt = (getattr(_libc, name, None) for name in ("malloc_trim", "mallopt"))
-_M_MMAP_THRESHOLD, _LARGE_BYTES = -3, 4 << 20
+_M_MMAP_THRESHOLD, _LARGE_BYTES = -3, 1 << 19
 
 
 def take_charge() -> None:

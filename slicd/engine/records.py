@@ -169,11 +169,12 @@ class _Match:
 
     def __init__(self, layout: Json, groups: Groups) -> None:
         self.groups, self.old_size = groups, np.array(layout["sizes"], np.int64)
-        self.was, self.now = _common(layout["groups"], groups.keys)
-        self._channels = _common(layout["channels"], groups.channel_keys)
+        keys, channel_keys = groups.keys, groups.channel_keys
+        self.was, self.now = _common(layout["groups"], keys)
+        self._channels = _common(layout["channels"], channel_keys)
         self._same = (tuple(layout["groups"]), tuple(layout["channels"])) == (
-            groups.keys,
-            groups.channel_keys,
+            keys,
+            channel_keys,
         )
         self._sums = spans(offsets(self.old_size**2), self.was), spans(groups.sum_start, self.now)
         is_line = self.now < groups.line_count

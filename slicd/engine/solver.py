@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from slicd.alarms.changes import review_changes
 from slicd.alarms.classes import review_classes
 from slicd.alarms.drift import DriftTracker
@@ -103,7 +105,7 @@ class Solver:
         for island in self._islands:
             try:
                 whole.include(island.estimate(evidence, with_residuals=residuals))
-            except ArithmeticError as error:
+            except (ArithmeticError, np.linalg.LinAlgError) as error:
                 network = island.groups.network
                 _log.warning("The fit of the island of %r failed: %s", network.lines[0].name, error)
                 failed.append(network)

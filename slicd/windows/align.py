@@ -21,6 +21,7 @@ GOOD, OPEN, ZERO_VOLTAGE, FROZEN, MISSING, FLAGGED, NO_FRAME = range(len(STATES)
 Values = NDArray[np.complex64]
 States = NDArray[np.uint8]
 
+_ABSURD = 1e12  # volts or amps; squares of more would overflow, and NaN fails the test too
 _MIN_VOLTAGE_PU = 0.25
 # A coarse integer format repeats a value now and then, but never for this long.
 _FROZEN_US = 1_000_000
@@ -83,7 +84,7 @@ def _gather(
                 frame, place = np.uint64(frames[i]), np.uint64(places[i])
                 if states[r, place] != GOOD:  # of two sources with one channel, the good one wins
                     x = phasors[frame, c]
-                    state = GOOD if abs(x.real) + abs(x.imag) < np.inf else MISSING
+                    state = GOOD if abs(x.real) + abs(x.imag) < _ABSURD else MISSING
                     values[r, place] = x
                     states[r, place] = FLAGGED if flagged[frame, s] else state
 

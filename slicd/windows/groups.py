@@ -156,7 +156,7 @@ class Groups:
         mask[self.start[self.of_kind(BALANCE)]] = False
         return mask
 
-    @cached_property
+    @property
     def keys(self) -> tuple[str, ...]:
         """What identifies each group's sums across a change of configuration."""
         channel = dict(zip(self.column, self.channel_keys, strict=True))
@@ -165,7 +165,7 @@ class Groups:
             for group in self.all
         )
 
-    @cached_property
+    @property
     def channel_keys(self) -> tuple[str, ...]:
         return tuple(
             f"{channel.base:.9g}:"

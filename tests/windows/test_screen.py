@@ -45,6 +45,7 @@ def test_clean_frames_are_all_summed():
     [
         (IP, complex(np.nan, np.nan), "missing"),
         (VQ, complex(np.inf, 0), "missing"),
+        (IP, 1e30, "missing"),
         (VP, 0, "zero_voltage"),
         (IQ, 0.3, "open"),
     ],

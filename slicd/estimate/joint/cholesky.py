@@ -53,7 +53,7 @@ def _fill(start: Index, column: Index) -> tuple[Index, Index]:
 
 
 @kernel
-def _factor(start: Index, row: Index, value: Real) -> bool:
+def _factor(start: Index, row: _Places, value: Real) -> bool:
     """In place, left-looking. Each column waits in the list of the next row that it will update."""
     size = len(start) - 1
     work, head, link = np.zeros(size), np.full(size, -1), np.full(size, -1)
@@ -81,7 +81,7 @@ def _factor(start: Index, row: Index, value: Real) -> bool:
 
 
 @kernel
-def _solve(start: Index, row: Index, value: Real, x: Real) -> None:
+def _solve(start: Index, row: _Places, value: Real, x: Real) -> None:
     for j in range(len(x)):
         if x[j] != 0:
             for p in range(np.uint64(start[j] + 1), np.uint64(start[j + 1])):
@@ -94,7 +94,7 @@ def _solve(start: Index, row: Index, value: Real, x: Real) -> None:
 
 
 @kernel
-def _invert(start: Index, row: Index, value: Real) -> Real:
+def _invert(start: Index, row: _Places, value: Real) -> Real:
     size = len(start) - 1
     inverse, column, work = np.zeros(len(value)), np.zeros(size), np.zeros(size)
     for j in range(size - 1, -1, -1):
@@ -130,7 +130,8 @@ class Pattern:
         i, j = self.place[rows], self.place[columns]
         triangle = np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))
         lower = sparse.csr_array(triangle, shape=(size, size))
-        self.start, self.row = _fill(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+        self.start, row = _fill(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+        self.row = row.astype(np.int32)
         self.diagonal = self.start[self.place]
 
     def locate(self, rows: _Places, columns: _Places) -> Index:

@@ -19,7 +19,7 @@ _WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
 _RIVAL = np.log(0.02)
 _SAME_CHANNEL = 5.0  # log odds: a transformer that is wrong in ratio may well be in angle too
 _MAX_MOVES = 400
-_MAX_UPDATE_VALUES = 4_000_000  # each move keeps a column, so a large island gets fewer at a time
+_MAX_UPDATE_VALUES = 2_000_000  # each move keeps a column, so a large island gets fewer at a time
 _MAX_ALTERNATIVES = 100
 _MAX_RIVALS = 6
 
