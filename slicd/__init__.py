@@ -5,6 +5,8 @@ The names in `__all__` are the public Python interface. Every submodule is priva
 
 from typing import TYPE_CHECKING
 
+from slicd.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from slicd.api import (
         Alarm,
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
         load_config,
     )
 
-__version__ = "0.1.0"
 __all__ = [
     "Alarm",
     "ChannelResult",

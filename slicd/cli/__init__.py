@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from slicd import __version__
 from slicd.cli import (
     accept_baseline,
     calibrate,
@@ -25,6 +24,7 @@ from slicd.cli import (
 )
 from slicd.errors import InputError, SlicdError
 from slicd.text import printable
+from slicd.version import __version__
 
 app = typer.Typer(
     help="Calibrate instrument transformers and estimate line parameters from PMU data.",

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, ParamSpec, TypeVar
@@ -19,10 +20,23 @@ _Result = TypeVar("_Result")
 class Worker:
     def __init__(self, name: str) -> None:
         self.name = name
-        self.cpu_s = 0.0
+        self._cpu_s = 0.0
         # Each caller awaits its job, so the queue holds at most one for each task.
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
-        threading.Thread(target=self._work, name=name, daemon=True).start()
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self._thread.start()
+
+    @property
+    def cpu_s(self) -> float:
+        """The job under way is counted too, where the system can tell."""
+        if (
+            hasattr(time, "pthread_getcpuclockid")
+            and self._thread.is_alive()
+            and self._thread.ident
+        ):
+            with suppress(OSError):
+                return time.clock_gettime(time.pthread_getcpuclockid(self._thread.ident))
+        return self._cpu_s
 
     async def __call__(
         self, job: Callable[_Arguments, _Result], *args: _Arguments.args, **kw: _Arguments.kwargs
@@ -45,4 +59,4 @@ class Worker:
                 outcome.set_result(job())
             except Exception as error:
                 outcome.set_exception(error)
-            self.cpu_s = time.thread_time()
+            self._cpu_s = time.thread_time()

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, get_args
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from slicd import __version__
 from slicd.network import Network
 from slicd.outputs.vitals import Vitals
 from slicd.result import AlarmKind, ChannelResult, LineResult, Snapshot
+from slicd.version import __version__
 
 Series = Iterable[tuple[Any, ...]]  # each is its label values, then its value
 

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 
-from slicd import __version__
 from slicd.network import Network
 from slicd.outputs.report.evidence import Evidence
 from slicd.outputs.report.findings import Finding, Level, findings
@@ -15,6 +14,7 @@ from slicd.outputs.report.markup import Content, Markup, joined, tag
 from slicd.outputs.report.text import period
 from slicd.result import Snapshot
 from slicd.text import counted
+from slicd.version import __version__
 
 _LEVELS: dict[Level, str] = {
     "act": "Act",
