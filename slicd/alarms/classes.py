@@ -34,6 +34,7 @@ def _out_of_class(
     rivals: tuple[str, ...],
     value: complex,
     sd: complex,
+    basis: str,
     *,
     unchecked: bool,
 ) -> Condition:
@@ -46,8 +47,8 @@ def _out_of_class(
         )
     message = (
         f"{listed(names)} {'reads' if len(names) == 1 else 'read'} "
-        f"{wording.reading(value, sd)} over the data in the window, beyond class {accuracy.name} "
-        f"({accuracy.ratio_percent:g} %, {accuracy.angle_minutes:.3g} minutes).{doubt} "
+        f"{wording.reading(value, sd)}, beyond class {accuracy.name} "
+        f"({accuracy.ratio_percent:g} %, {accuracy.angle_minutes:.3g} minutes), {basis}.{doubt} "
         f"{wording.what_to_check(channel, value)}"
     )
     return Condition("out_of_class", (*names, *rivals), message, abs(value))
@@ -60,18 +61,20 @@ def review_classes(
     excused: Collection[str],
     deadband_percent: float,
     ledger: Ledger,
+    start_us: int,
     now_us: int,
 ) -> None:
     """`stepped` is what each transformer's steps add to the verdict's log factor. `excused`
     channels have moved from their baseline, which is an alarm of its own."""
     conditions, inside = [], set()
+    basis = f"going by the data since {wording.moment(start_us)}"
     moved_stations = {network.channels[name].station for name in excused}
     for station, clock in verdict.clocks.items():
         if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
             others = listed(clock.rivals, "or") if clock.rivals else ""
             message = (
-                f"All the channels of {station} are {wording.skew(clock.value.imag)}, over the "
-                f"data in the window.{others and f' The data cannot rule out {others} instead.'} "
+                f"All the channels of {station} are {wording.skew(clock.value.imag)}, "
+                f"{basis}.{others and f' The data cannot rule out {others} instead.'} "
                 f"{wording.check_clock(clock.value.imag)}"
             )
             conditions.append(
@@ -98,7 +101,7 @@ def review_classes(
             if not any(each in excused for each in (name, *rivals)):
                 conditions.append(
                     _out_of_class(
-                        channel, names, rivals, value, sd, unchecked=name in network.feeders
+                        channel, names, rivals, value, sd, basis, unchecked=name in network.feeders
                     )
                 )
         elif _excess(channel, value, sd, _CLEARLY * (1 - deadband_percent / 100) / 2) < 1 and (

@@ -131,12 +131,15 @@ class Solver:
             *(self.groups.all[g].channels[2:] for g in rows if g < self.groups.line_count)
         )
         # And a factor on the move misleads all that the fit infers through it.
-        moving = self.tracker.moving_since(cycle.slices[0].start_us)
+        start_us = cycle.slices[0].start_us
+        moving = self.tracker.moving_since(start_us)
         for island in self.config.network.islands:
             if not island.channels.keys().isdisjoint(moving):
                 verdict.unreliable.update(island.channels)
         network, deadband = self.config.network, self.config.alarms.deadband_percent
-        review_classes(network, verdict, stepped, excused, deadband, self.ledger, cycle.time_us)
+        review_classes(
+            network, verdict, stepped, excused, deadband, self.ledger, start_us, cycle.time_us
+        )
 
     def _results(
         self, cycle: Cycle, evidence: Evidence, verdict: Verdict, failed: list[Network]
