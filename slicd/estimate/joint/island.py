@@ -41,7 +41,7 @@ class Island:
         within = evidence.within[spans(self._whole.start, self._rows), : groups.size.max() - 1]
         within, jitter = np.ascontiguousarray(within), evidence.jitter[channels]
         factors, lawless = evidence.start.factors[channels], evidence.start.lawless[self._rows]
-        for _ in range(_ATTEMPTS):
+        for attempt in range(1, _ATTEMPTS + 1):
             if lawless.any():
                 seen = replace(seen, frames=seen.frames * ~lawless[:, None])
             start = Start(factors, lawless, evidence.start.nominal[channels])
@@ -54,9 +54,10 @@ class Island:
                     raise
                 lawless = lawless | error.suspects
                 continue
-            if not (wild := _ran_away(unknowns, fit)).any():
+            wild = _ran_away(unknowns, fit)
+            if not wild.any() and (attempt == _ATTEMPTS or not noise.broken.any()):
                 return unknowns, seen, fit
-            lawless = lawless.copy()
+            lawless = lawless | noise.broken
             lawless[groups.group_of[wild[groups.channel_of] & groups.in_law]] = True
         raise FitError("leaving out the lines that fit worst did not help")
 

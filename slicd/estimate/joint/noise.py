@@ -91,6 +91,7 @@ def _scatter(
 class Noise:
     points: Points
     poor: Mask  # [group]: its residuals are far above its noise, and large enough to matter
+    broken: Mask  # [group]: they are so large that no estimate from it means anything
     restless: Mask  # [group]: they are above its noise, if only a little
     frame: Real  # [member]: the variance of one frame
 
@@ -129,7 +130,7 @@ class Noise:
             seen.time_s - seen.time_s[0],
             np.full(groups.line_count, WALK_PER_S),
         )
-        self.poor, self.restless = np.zeros((2, len(groups)), np.bool_)
+        self.poor, self.broken, self.restless = np.zeros((3, len(groups)), np.bool_)
         self._assign(self._split, self._split)
 
     def learn(self, terms: Terms, gain: Real, *, settled: bool, trim: bool = False) -> None:
@@ -224,6 +225,7 @@ class Noise:
         structured = (correlation > 0.5) & (slow > 10 * fast) & (mean_square > matters + fast)
         far = (mean_square > 10 * (matters + fast)) & (fast > 0)
         self.poor = np.asarray((structured | far).any(axis=1))
+        self.broken = np.asarray((structured & (mean_square > 100 * matters)).any(axis=1))
         uneasy = (correlation > 0.4) & (mean_square > matters / 10)
         self.restless = np.asarray(uneasy.any(axis=1))
 

@@ -154,7 +154,8 @@ def judge(
         for i in (i for i in (blamed, *others) if unknowns.kind[i] == CREEP):
             line = groups.all[unknowns.owner[i]]
             line_reasons.setdefault(int(unknowns.owner[i]), creeping := _CREEPING.format(line.name))
-            reasons |= dict.fromkeys(groups.columns(list(line.channels)).tolist(), creeping)
+            for c in groups.columns(list(line.channels)).tolist():
+                reasons.setdefault(c, creeping)
             verdict.unreliable.update(line.channels)
 
     values, slopes = unknowns.parameters(fit.x)
