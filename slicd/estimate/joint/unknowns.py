@@ -15,6 +15,7 @@ A prior is a mixture of Gaussians. Its state 0 is the ordinary one, and the othe
 wide: a failed transformer, a bad clock, a wrong entry in the database, a forgotten reactor.
 """
 
+from array import array
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
@@ -59,7 +60,7 @@ class Unknowns:
     """`cuts` gives, for a channel that has stepped, the points at which each step takes effect."""
 
     def __init__(self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]) -> None:
-        self._rows: list[tuple[int, int, int, tuple[float, ...]]] = []
+        self._links, self._sds = array("q"), array("d")  # compact: there may be 100,000
         self.stations: list[str] = []
         epochs = self._add_channels(groups, same_as, cuts)
         self.first = np.array([epochs[c][0] for c in same_as], np.int64)  # [channel]; angle next
@@ -70,11 +71,10 @@ class Unknowns:
         self._database = np.column_stack([groups.database, np.zeros((len(scales), 7))])
         self._add_groups(groups, same_as, cuts, epochs)
 
-        kind, owner, parent, sd = zip(*self._rows, strict=True)
-        self.kind, self.owner, self.parent = (np.array(a, np.int64) for a in (kind, owner, parent))
-        self._rows.clear()
+        self.kind, self.owner, self.parent = np.reshape(self._links, (-1, 3)).T.copy()
         # [unknown, state], by columns so that a maximum over the states is quick.
-        self.variance = np.array(sd, order="F") ** 2
+        self.variance = np.asfortranarray(np.reshape(self._sds, (len(self.kind), -1)) ** 2)
+        del self._links, self._sds
         self.log_odds = np.asfortranarray(np.log([_ODDS[k] for k in sorted(_ODDS)])[self.kind])
         self.child = np.flatnonzero(self.parent >= 0)
         self.after_step = np.flatnonzero(self.kind == STEP)
@@ -103,8 +103,9 @@ class Unknowns:
                 x[clock] = np.median(turns)
 
     def _add(self, kind: int, owner: int, sd: tuple[float, ...], parent: int = -1) -> int:
-        self._rows.append((kind, owner, parent, sd))
-        return len(self._rows) - 1
+        self._links.extend((kind, owner, parent))
+        self._sds.extend(sd)
+        return len(self._links) // 3 - 1
 
     def _add_channels(
         self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]
@@ -167,7 +168,7 @@ class Unknowns:
                 span_ends.append(end)
             spans.append(len(bounds) - 1)
             used.append(own)
-        self.used = np.concatenate(used)
+        self.used = np.fromiter((i for own in used for i in own), np.int64)
         self.used_start = offsets([len(own) for own in used])
         self.span_start, self.span_end = offsets(spans), np.array(span_ends, np.int64)
         self.slot_start = offsets(np.repeat(groups.size, spans))

@@ -72,7 +72,7 @@ def _load_reason(groups: Groups, seen: Observations, i: int) -> str:
     ip, iq = seen.means[4 * i + 2 : 4 * i + 4, seen.frames[i] > 0]
     amps = groups.channels[groups.line_channels[i, 2]].base * np.abs(ip - iq - (ip - iq).mean()) / 2
     return (
-        f"the current on line {groups.all[i].name} varied by only {2 * amps.max():.2g} A, too "
+        f"the current on line {groups.all[i].name} varied by only {2 * amps.max():,.1f} A, too "
         "little for its noise, so the result leans on the database and the classes; "
         "use a longer window, or one with a change of load"
     )
@@ -127,92 +127,108 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
     return reasons
 
 
+class _Judge:
+    def __init__(self, groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit) -> None:
+        self._groups, self._unknowns, self._seen, self._fit = groups, unknowns, seen, fit
+        self._used = seen.frames.sum(axis=1) > 0
+        self.verdict = Verdict()
+        self._reasons = _assign_blame(groups, unknowns, fit, self.verdict)  # why a channel is weak
+        self._notes: dict[int, str] = {}  # on channels that are not weak for it
+        self._line_reasons: dict[int, str] = {}
+
+    def misfits(self, strays: Index) -> None:
+        groups, fit, lawless = self._groups, self._fit, self._fit.start.lawless
+        for g in np.flatnonzero(lawless | (fit.noise.poor & self._used)).tolist():
+            group = groups.all[g]
+            complaint = self._line_reasons[g] = _complaint(group, left_out=bool(lawless[g]))
+            names = list(group.channels[group.kind == BALANCE :])
+            said = dict.fromkeys(groups.columns(names).tolist(), complaint)
+            if lawless[g]:  # what is left out spoils nothing
+                self._notes |= said
+            else:
+                self._reasons |= said
+                self.verdict.unreliable.update(names)
+
+        weight = fit.noise.points.weight[:, : len(self._seen.start_us)]
+        trimmed = np.count_nonzero(self._seen.frames, axis=1) - np.count_nonzero(weight, axis=1)
+        troubled = lawless | fit.noise.poor | fit.noise.restless | (strays + trimmed > 2)
+        self.verdict.troubled = {groups.all[g] for g in np.flatnonzero(troubled)}
+
+    def creeps(self) -> None:
+        groups, unknowns = self._groups, self._unknowns
+        suspects = (
+            i for blamed, others in self._fit.doubt.rivals.items() for i in (blamed, *others)
+        )
+        for line in [int(unknowns.owner[i]) for i in suspects if unknowns.kind[i] == CREEP]:
+            reason = _CREEPING.format(groups.all[line].name)
+            self._line_reasons.setdefault(line, reason)
+            for c in groups.line_channels[line].tolist():
+                self._reasons.setdefault(c, reason)
+            self.verdict.unreliable.update(groups.all[line].channels)
+
+    def lines(self) -> None:
+        groups, unknowns, fit, reasons = self._groups, self._unknowns, self._fit, self._reasons
+        values, slopes = unknowns.parameters(fit.x)
+        sds = np.abs(slopes) * fit.sd[unknowns.line]
+        class_sd = np.array([factor_sd(channel)[0] for channel in groups.channels])
+        usual = np.sqrt((class_sd[groups.line_channels] ** 2).mean(axis=1))
+        unsure = fit.sd[unknowns.line[:, 1]] > np.maximum(_LEAST_WEAK_SD, _WEAK_OVER_CLASS * usual)
+        sure = self._used[: groups.line_count] & ~unsure
+        informed = set(groups.line_channels[sure].ravel().tolist())
+        frames = self._seen.frames.sum(axis=1).astype(int).tolist()
+        for i, line in enumerate(groups.network.lines):
+            own, reason = groups.line_channels[i].tolist(), self._line_reasons.get(i)
+            if not self._used[i]:
+                self.verdict.lines[line.name] = prior_line(line, reason or NO_DATA)
+                continue
+            if unsure[i] and reason is None:
+                shared = next((reasons[c] for c in own if c in reasons), None)
+                reason = shared or _load_reason(groups, self._seen, i)
+                reasons |= {c: reasons.get(c, reason) for c in own if c not in informed}
+            r, x, b = map(Estimate, values[i, :3].tolist(), sds[i, :3].tolist())
+            status: Status = "weak" if reason else "ok"
+            result = LineResult(status, reason, frames[i], r, x, b, line.base_ohm)
+            self.verdict.lines[line.name] = result
+
+    def channels(self) -> None:
+        groups, noise, results = self._groups, self._fit.noise, self.verdict.channels
+        heard = np.flatnonzero(self._used[groups.group_of] & groups.in_law & (noise.power > 0))
+        heard = heard[::-1]  # so that a channel's line, which comes first, has the last word
+        percents = 100 * np.sqrt(noise.frame[heard] / noise.power[heard])
+        noise_percent = dict(zip(groups.channel_of[heard].tolist(), percents.tolist(), strict=True))
+        same_as, x, sd = self._seen.same_as.tolist(), self._fit.x.tolist(), self._fit.sd.tolist()
+        with_data = {same_as[c] for c in noise_percent}
+        for c, (channel, first) in enumerate(zip(groups.channels, same_as, strict=True)):
+            if first not in with_data:
+                results[channel.name] = prior_channel(channel, self._notes.get(c, NO_DATA))
+                continue
+            reason = self._reasons.get(c) or self._reasons.get(first)
+            at = int(self._unknowns.latest[c])
+            magnitude, angle = math.exp(x[at]), math.remainder(x[at + 1], math.tau)
+            results[channel.name] = ChannelResult(
+                "weak" if reason else "ok",
+                reason or self._notes.get(c),
+                channel.kind,
+                Estimate(magnitude, magnitude * sd[at]),
+                Estimate(math.degrees(angle), math.degrees(sd[at + 1])),
+                noise_percent=noise_percent.get(c),
+                same_as=None if first == c else groups.channels[first].name,
+            )
+        # What only a balance sees could as well be a current that nobody listed.
+        doubtful = groups.network.feeders - self.verdict.blamed.keys()
+        self.verdict.unreliable |= {name for name in doubtful if results[name].status != "ok"}
+
+
 def judge(
     groups: Groups, unknowns: Unknowns, seen: Observations, fit: Fit, strays: Index
 ) -> Verdict:
-    verdict, lawless = Verdict(), fit.start.lawless
-    used = seen.frames.sum(axis=1) > 0
-    reasons = _assign_blame(groups, unknowns, fit, verdict)
-    line_reasons = {}
-    notes: dict[int, str] = {}
-    for g in np.flatnonzero(lawless | (fit.noise.poor & used)).tolist():
-        group = groups.all[g]
-        complaint = line_reasons[g] = _complaint(group, left_out=bool(lawless[g]))
-        names = group.channels[group.kind == BALANCE :]
-        # What is left out spoils nothing, so its channels only carry a note.
-        (notes if lawless[g] else reasons).update(
-            dict.fromkeys(groups.columns(list(names)).tolist(), complaint)
-        )
-        verdict.unreliable.update(() if lawless[g] else names)
-
-    weight = fit.noise.points.weight[:, : len(seen.start_us)]
-    trimmed = np.count_nonzero(seen.frames, axis=1) - np.count_nonzero(weight, axis=1)
-    troubled = lawless | fit.noise.poor | fit.noise.restless | (strays + trimmed > 2)
-    verdict.troubled = {groups.all[g] for g in np.flatnonzero(troubled)}
-
-    for blamed, others in fit.doubt.rivals.items():
-        for i in (i for i in (blamed, *others) if unknowns.kind[i] == CREEP):
-            line = groups.all[unknowns.owner[i]]
-            line_reasons.setdefault(int(unknowns.owner[i]), creeping := _CREEPING.format(line.name))
-            for c in groups.columns(list(line.channels)).tolist():
-                reasons.setdefault(c, creeping)
-            verdict.unreliable.update(line.channels)
-
-    values, slopes = unknowns.parameters(fit.x)
-    sds = np.abs(slopes) * fit.sd[unknowns.line]
-    class_sd = np.array([factor_sd(channel)[0] for channel in groups.channels])
-    usual = np.sqrt((class_sd[groups.line_channels] ** 2).mean(axis=1))
-    unsure = fit.sd[unknowns.line[:, 1]] > np.maximum(_LEAST_WEAK_SD, _WEAK_OVER_CLASS * usual)
-    informed = set(groups.line_channels[used[: groups.line_count] & ~unsure].ravel().tolist())
-    frames = seen.frames.sum(axis=1).astype(int).tolist()
-    for i, line in enumerate(groups.network.lines):
-        own, reason = groups.line_channels[i].tolist(), line_reasons.get(i)
-        if not used[i]:
-            verdict.lines[line.name] = prior_line(line, reason or NO_DATA)
-            continue
-        if unsure[i] and reason is None:
-            reason = next((reasons[c] for c in own if c in reasons), _load_reason(groups, seen, i))
-            reasons |= {c: reasons.get(c, reason) for c in own if c not in informed}
-        r, x, b = map(Estimate, values[i, :3].tolist(), sds[i, :3].tolist())
-        status: Status = "weak" if reason else "ok"
-        verdict.lines[line.name] = LineResult(status, reason, frames[i], r, x, b, line.base_ohm)
-
-    heard = used[groups.group_of] & groups.in_law & (fit.noise.power > 0)
-    member = dict(
-        zip(
-            groups.channel_of[heard][::-1].tolist(),
-            np.flatnonzero(heard)[::-1].tolist(),
-            strict=True,
-        )
-    )
-    with_data = {int(seen.same_as[c]) for c in member}
-    noise_percent = (100 * np.sqrt(fit.noise.frame / np.maximum(fit.noise.power, 1e-30))).tolist()
-    x_all, sd_all = fit.x.tolist(), fit.sd.tolist()
-    for c, (channel, first) in enumerate(zip(groups.channels, seen.same_as.tolist(), strict=True)):
-        reason = reasons.get(c) or reasons.get(first)
-        if first not in with_data:
-            verdict.channels[channel.name] = prior_channel(channel, notes.get(c, NO_DATA))
-            continue
-        at = int(unknowns.latest[c])
-        magnitude = math.exp(x_all[at])
-        verdict.channels[channel.name] = ChannelResult(
-            "weak" if reason else "ok",
-            reason or notes.get(c),
-            channel.kind,
-            Estimate(magnitude, magnitude * sd_all[at]),
-            Estimate(
-                math.degrees(math.remainder(x_all[at + 1], math.tau)), math.degrees(sd_all[at + 1])
-            ),
-            noise_percent=noise_percent[member[c]] if c in member else None,
-            same_as=None if first == c else groups.channels[first].name,
-        )
-    # What only a balance sees could as well be a current that nobody listed.
-    verdict.unreliable |= {
-        n
-        for n in groups.network.feeders
-        if verdict.channels[n].status != "ok" and n not in verdict.blamed
-    }
-    return verdict
+    """`strays` counts, for each group, the slices that were left out before the fit."""
+    judging = _Judge(groups, unknowns, seen, fit)
+    judging.misfits(strays)
+    judging.creeps()
+    judging.lines()
+    judging.channels()
+    return judging.verdict
 
 
 def residuals(groups: Groups, seen: Observations, fit: Fit) -> dict[str, Residuals]:
