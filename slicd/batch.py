@@ -1,12 +1,11 @@
 """Phasors as arrays: what every source gives and the engine takes."""
 
-from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask
 from slicd.network import Kind
 
 
@@ -29,30 +28,10 @@ class Batch:
     layout: Layout
     time_us: NDArray[np.int64]  # [frame], Unix time as stamped
     phasors: NDArray[np.complex64]  # [frame, channel], V line to neutral or A; NaN where missing
-    flagged: NDArray[np.bool_]  # [frame, station]; the device says not to trust it
+    flagged: Mask  # [frame, station]; the device says not to trust it
 
     def __len__(self) -> int:
         return len(self.time_us)
 
-    def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Batch":
+    def __getitem__(self, rows: slice | Mask | NDArray[np.intp]) -> "Batch":
         return Batch(self.layout, self.time_us[rows], self.phasors[rows], self.flagged[rows])
-
-
-def fold_name(name: str) -> str:
-    """The form in which names are compared: letter case and surrounding spaces are forgiven."""
-    return "/".join(part.strip() for part in name.split("/")).casefold()
-
-
-def match_channels(wanted: Iterable[str], offered: Iterable[str]) -> dict[str, int]:
-    """The column of each wanted name that has an exact match, or only one forgiving match."""
-    exact = {name: column for column, name in enumerate(offered)}
-    folded = defaultdict(list)
-    for name, column in exact.items():
-        folded[fold_name(name)].append(column)
-    columns = {}
-    for name in wanted:
-        if name in exact:
-            columns[name] = exact[name]
-        elif len(candidates := folded.get(fold_name(name), [])) == 1:
-            columns[name] = candidates[0]
-    return columns

@@ -4,6 +4,7 @@ Voltages are line to neutral, currents flow from the bus into the line, `kv` is 
 and b is a line's total charging.
 """
 
+import cmath
 import math
 from collections import defaultdict
 from collections.abc import Mapping
@@ -13,9 +14,18 @@ from typing import Literal
 
 Kind = Literal["voltage", "current"]
 
+ROOT3 = math.sqrt(3)
+THIRD = cmath.rect(1, 2 * math.pi / 3)  # of a turn: phase A leads B by this, and B leads C
+SURGE_OHM = 300.0  # the surge impedance of a typical overhead line
+# Nominal system voltages in use, line to line.
+NOMINAL_KV = (
+    0.208, 0.4, 0.48, 0.69, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 24.9, 33, 34.5, 46,
+    66, 69, 110, 115, 132, 138, 150, 161, 220, 230, 275, 330, 345, 380, 400, 500, 735, 765, 1000,
+)  # fmt: skip
+
 
 def base_volts(kv: float) -> float:
-    return kv * 1e3 / math.sqrt(3)
+    return kv * 1e3 / ROOT3
 
 
 def base_amps(kv: float, base_mva: float) -> float:
@@ -94,9 +104,25 @@ class Line:
         return p.voltage, q.voltage, p.current, q.current
 
     @property
+    def per_unit(self) -> tuple[float, float, float]:
+        return self.r_pu, self.x_pu, self.b_pu
+
+    @property
+    def r_ohm(self) -> float:
+        return self.r_pu * self.base_ohm
+
+    @property
+    def x_ohm(self) -> float:
+        return self.x_pu * self.base_ohm
+
+    @property
+    def b_siemens(self) -> float:
+        return self.b_pu / self.base_ohm
+
+    @property
     def typical_b_pu(self) -> float:
-        """The charging of an overhead line of this reactance and a 300 ohm surge impedance."""
-        return abs(self.x_pu) * (self.base_ohm / 300) ** 2
+        """The charging of a typical overhead line of this reactance."""
+        return abs(self.x_pu) * (self.base_ohm / SURGE_OHM) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +140,15 @@ class Network:
             for end in (line.from_end, line.to_end):
                 ends[end.bus].append(end)
         return dict(ends)
+
+    @cached_property
+    def lines_on(self) -> Mapping[str, list[str]]:
+        """By channel: several for a shared VT, and none for a bus's other currents."""
+        names: dict[str, list[str]] = {name: [] for name in self.channels}
+        for line in self.lines:
+            for channel in line.channels:
+                names[channel].append(line.name)
+        return names
 
     @cached_property
     def feeders(self) -> frozenset[str]:

@@ -5,29 +5,18 @@ Everything here is immutable. Times are Unix microseconds of the data's own cloc
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 
 from slicd.network import Kind
+from slicd.times import format_time, parse_time
 
 SCHEMA = 1
+INTERVAL = 1.96  # deviations each way that hold 95 % of true values
 
 Json = dict[str, Any]
 Method = Literal["joint", "slic"]
 Status = Literal["ok", "weak", "no_data"]
 AlarmKind = Literal["drift", "out_of_class", "clock", "line_change", "data"]
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-
-
-def format_time(time_us: int) -> str:
-    moment = _EPOCH + int(time_us) * _MICROSECOND
-    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
-
-
-def parse_time(text: str) -> int:
-    return (datetime.fromisoformat(text) - _EPOCH) // _MICROSECOND
 
 
 def _time_or_null(time_us: int | None) -> str | None:

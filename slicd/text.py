@@ -1,6 +1,9 @@
 """Wording that every stage needs, and that keeps names from acting on a terminal."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
+
+Notify = Callable[[str], None]  # takes what the user should know, though it stops nothing
 
 _NAMED = 6
 
@@ -17,6 +20,18 @@ def printable(text: str) -> str:
     return "\n".join(map(visible, text.split("\n")))
 
 
+def wrapped(text: str, width: int, first: str = "", rest: str = "") -> list[str]:
+    """Visible lines with these indents. No name is broken, so each can still be searched for."""
+    return textwrap.wrap(
+        visible(text),
+        width,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -24,5 +39,5 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Sequence[str], joint: str = "and") -> str:
     """Such as "A, B and C". A long list ends in a count."""
     if len(names) > _NAMED:
-        return f"{', '.join(names[: _NAMED - 1])} {joint} {len(names) - _NAMED + 1} more"
-    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        return f"{', '.join(names[: _NAMED - 1])} {joint} {len(names) - _NAMED + 1:,} more"
+    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -12,10 +12,11 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
+from slicd.arrays import Complex, Index, Real
 from slicd.config.settings import Alarms
 from slicd.estimate.priors import parameter_scales
 from slicd.estimate.suspects import Label, channel_sets, incidence
-from slicd.windows.groups import BALANCE, Complex, Groups, Index, Real
+from slicd.windows.groups import BALANCE, Groups
 
 R, X, B, G, FROM_SHUNT, TO_SHUNT = range(6)
 _PARTS = 6

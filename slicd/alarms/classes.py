@@ -71,7 +71,7 @@ def review_classes(
     moved_stations = {network.channels[name].station for name in excused}
     for station, clock in verdict.clocks.items():
         if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
-            others = listed(clock.rivals, "or") if clock.rivals else ""
+            others = listed(clock.rivals, "or")
             message = (
                 f"All the channels of {station} are {wording.skew(clock.value.imag)}, "
                 f"{basis}.{others and f' The data cannot rule out {others} instead.'} "

@@ -15,8 +15,9 @@ from slicd.alarms.reference import (
     residual_noise,
     trusted_scatter,
 )
+from slicd.arrays import Complex, Index, Mask, Real
 from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, shares, term_power
-from slicd.windows.groups import LINE, PAIR, Block, Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import LINE, PAIR, Block, Groups
 
 # Of a channel's alarm limit. The usual figure serves where there are too few peers to learn from.
 _LEAST_WANDER, _USUAL_WANDER, _MOST_WANDER = 0.01, 0.07, 0.15

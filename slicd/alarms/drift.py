@@ -16,9 +16,10 @@ from slicd.alarms.compare import compare
 from slicd.alarms.explain import Explanation, Finding
 from slicd.alarms.reference import Reference, learn_reference
 from slicd.alarms.steps import Shift, StepFinder, reconsidered
+from slicd.arrays import Index
 from slicd.config.settings import Alarms
 from slicd.estimate.evidence import Evidence
-from slicd.windows.groups import PAIR, Groups, Index
+from slicd.windows.groups import PAIR, Groups
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import RECENT_SLICES, Slice, lengthened
 

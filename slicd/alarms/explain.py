@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 from slicd.alarms.causes import B, Cause, G, R, X
 from slicd.alarms.compare import Comparison
-from slicd.windows.groups import BALANCE, LINE, Index, Mask, Real
+from slicd.arrays import Index, Mask, Real
+from slicd.windows.groups import BALANCE, LINE
 
 _SIGNIFICANT = 45.0  # chi-square beyond the cause's penalty, with room for ill-known noise
 _CANDIDATE = 15.0

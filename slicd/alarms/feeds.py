@@ -7,10 +7,11 @@ import numpy as np
 
 from slicd.alarms import wording
 from slicd.alarms.ledger import Condition, Ledger
+from slicd.arrays import Index, Real
 from slicd.result import Alarm
 from slicd.text import listed
 from slicd.windows.align import FLAGGED, FROZEN, GOOD, MISSING, NO_FRAME, OPEN, ZERO_VOLTAGE
-from slicd.windows.groups import Groups, Index, Real
+from slicd.windows.groups import Groups
 from slicd.windows.slices import Slice
 
 CHECK, SILENCE = "data", "silence"

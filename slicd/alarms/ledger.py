@@ -4,7 +4,8 @@ import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-from slicd.result import Alarm, AlarmKind, format_time
+from slicd.result import Alarm, AlarmKind
+from slicd.times import format_time
 
 _NEWS = 1.5  # a message is written again once the size has changed by this factor
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Mask, Real, offsets, spans
 from slicd.estimate.forms import by_row, diagonal, mean_scatter, persistence, shares, term_power
 from slicd.estimate.priors import WALK_PER_S
-from slicd.windows.groups import LINE, Block, Complex, Groups, Index, Mask, Real, spans
+from slicd.windows.groups import LINE, Block, Groups
 
 MIN_POINTS = 6
 _FLOOR = 5e-6**2  # relative variance below which no mean residual is trusted
@@ -44,7 +45,7 @@ class Reference:
         arrays = [getattr(self, field.name).copy() for field in fields(self)]
         for array, field, power in zip(arrays, fields(self), (1, 2, 0, 0, 0), strict=True):
             into, out_of = (
-                spans(np.cumulative_sum(sizes**power, include_initial=True), chosen)
+                spans(offsets(sizes**power), chosen)
                 for sizes, chosen in ((size, rows), (other_size, other_rows))
             )
             array[into] = getattr(other, field.name)[out_of]

@@ -13,8 +13,8 @@ from slicd.alarms.causes import Cause, Causes
 from slicd.alarms.compare import compare
 from slicd.alarms.explain import Explanation, Finding
 from slicd.alarms.reference import Reference, learn_reference
+from slicd.arrays import Index, Mask, Real
 from slicd.estimate.gross import Start, find_gross_errors
-from slicd.windows.groups import Index, Mask, Real
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
 

@@ -4,8 +4,8 @@ import cmath
 import math
 
 from slicd.network import Channel
-from slicd.result import format_time
 from slicd.text import listed
+from slicd.times import format_time
 
 _TURNS = {
     (170, 180): "a reversed polarity",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask
 from slicd.c37118.frames import CRC_BYTES, HEAD, Configuration, Format
 
 
@@ -16,7 +17,7 @@ class Field:
     """One kind of value, over all stations."""
 
     offsets: NDArray[np.uint32]  # from the start of the frame
-    is_float: NDArray[np.bool_]  # else 16-bit integers
+    is_float: Mask  # else 16-bit integers
     station_of: NDArray[np.int32]
 
 
@@ -53,7 +54,7 @@ class Fields:
             for rows in (part_of == part for part in range(len(parts)))
         )
         self.frame_bytes = HEAD.size + int(widths.sum()) + CRC_BYTES
-        self.is_polar: NDArray[np.bool_] = formats[self.phasors.station_of] & int(Format.POLAR) != 0
+        self.is_polar: Mask = formats[self.phasors.station_of] & int(Format.POLAR) != 0
         self.scale = np.array([phasor.scale for phasor in config.phasors])
         self.angle_rad = np.array([phasor.angle_rad for phasor in config.phasors])
         self.nominal_hz = np.array([s.nominal_hz for s in stations], np.float64)

@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask
 from slicd.jit import kernel
 
 Bytes = NDArray[np.uint8]
@@ -89,7 +90,7 @@ def to_rectangular(pairs: NDArray[np.float32], angle_step_rad: float) -> None:
 @kernel
 def times_and_flags(
     stamps: NDArray[np.uint32], stat: NDArray[np.uint16], time_base: int
-) -> tuple[NDArray[np.int64], NDArray[np.bool_], int]:
+) -> tuple[NDArray[np.int64], Mask, int]:
     """Microseconds by frame, the stations not to trust, and every STAT bit that was seen.
 
     A station's own time quality counts. Where it reports none, the frame's does.

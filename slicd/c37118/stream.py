@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.batch import Batch, Layout
 from slicd.c37118 import gather
 from slicd.c37118.fields import Field, Fields
@@ -31,7 +32,7 @@ class _Group:
     offsets: Positions  # two for each phasor
     is_float: bool
     is_polar: bool
-    gain: NDArray[np.complex128] | None
+    gain: Complex | None
 
     @property
     def angle_step_rad(self) -> float:
@@ -99,7 +100,7 @@ class Stream:
         self.has_own_data = False  # its data comes from where its configuration came
         self.lacks_scale = bool((self.fields.scale == 0).any())
         self.groups = _groups(self.fields)
-        self._announcing: NDArray[np.bool_] | None = None  # [station], STAT bit 10 as last seen
+        self._announcing: Mask | None = None  # [station], STAT bit 10 as last seen
         self._doubted = np.zeros(len(config.stations), np.bool_)
         self._unsettled = True  # a station is announcing or doubted, or none has been seen yet
 
@@ -127,7 +128,7 @@ class Stream:
         batch = Batch(self.layout, time_us, phasors, flagged)
         return DataFrames(self, idcode, batch, stat, buffer, starts)
 
-    def _follow_change_bit(self, stat: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    def _follow_change_bit(self, stat: NDArray[np.uint16]) -> Mask:
         """The change comes as the bit rises (2005) or as it falls (2011), so both edges count."""
         telling, announcing = stat & _DEVICE_ERROR_BIT == 0, stat & _CHANGE_BIT != 0
         before = (announcing & telling)[0] if self._announcing is None else self._announcing
@@ -152,7 +153,7 @@ class DataFrames:
     buffer: Bytes
     starts: Positions  # in `buffer`, which the results of one `feed` share
 
-    def polar(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def polar(self) -> tuple[Real, Real]:
         """Magnitudes and radians by [frame, channel], without the rounding to complex64."""
         magnitude, angle_rad = np.empty((2, *self.batch.phasors.shape))
         with np.errstate(invalid="ignore"):
@@ -175,19 +176,19 @@ class DataFrames:
         """[frame]: leap second bits and clock quality."""
         return self.buffer.take(self.starts + int(STAMP_OFFSETS[1]))
 
-    def frequency_hz(self) -> NDArray[np.float64]:
+    def frequency_hz(self) -> Real:
         """[frame, station]. A float is sent as it is, and an integer as a deviation."""
         fields = self.stream.fields
         sent = self._numbers(fields.frequency)
         deviation_hz = sent * FREQUENCY_STEP_HZ
         return np.where(fields.frequency.is_float, sent, fields.nominal_hz + deviation_hz)
 
-    def rocof_hz_per_s(self) -> NDArray[np.float64]:
+    def rocof_hz_per_s(self) -> Real:
         """[frame, station]"""
         field = self.stream.fields.rocof
         return self._numbers(field) * np.where(field.is_float, 1.0, ROCOF_STEP_HZ_PER_S)
 
-    def analogs(self) -> NDArray[np.float64]:
+    def analogs(self) -> Real:
         """[frame, analog], over all stations."""
         fields = self.stream.fields
         with np.errstate(invalid="ignore"):
@@ -200,7 +201,7 @@ class DataFrames:
         """[frame, word], over all stations."""
         return gather.words(self.buffer, self.starts, self.stream.fields.digitals.offsets)
 
-    def _numbers(self, field: Field) -> NDArray[np.float64]:
+    def _numbers(self, field: Field) -> Real:
         floats = gather.longs(self.buffer, self.starts, field.offsets[field.is_float])
         counts = gather.words(self.buffer, self.starts, field.offsets[~field.is_float])
         singles, integers = floats.view(np.float32), counts.view(np.int16)

@@ -1,6 +1,6 @@
 """What a link or file has delivered that could not be used."""
 
-from collections.abc import Callable
+from slicd.text import Notify
 
 # The reasons are label values of a metric: add to them, but rename none.
 REASONS = {
@@ -21,7 +21,7 @@ DAMAGE = ("crc", "garbage", "truncated")  # bytes in which no frame was found
 class Tally:
     """Shared by all the decoders of one link or file."""
 
-    def __init__(self, warn: Callable[[str], None] | None = None) -> None:
+    def __init__(self, warn: Notify | None = None) -> None:
         self.rejected = dict.fromkeys(REASONS, 0)
         self.why: dict[str, str] = {}  # the latest explanation for each reason met
         self.warn = warn or (lambda _: None)  # for what is used, but should be known

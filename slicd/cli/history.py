@@ -22,7 +22,7 @@ def history(
     from slicd.daemon.folder import find_folder
     from slicd.outputs.history import COLUMNS
     from slicd.outputs.store import Store
-    from slicd.result import format_time
+    from slicd.times import format_time
 
     settings = load_config(config)
     store = Store(find_folder(config, settings.state_dir))
@@ -52,8 +52,7 @@ def history(
 
 
 def _spelling(name: str, known: list[str]) -> str:
-    from slicd.batch import match_channels
-    from slicd.config.problems import nearest
+    from slicd.names import match_channels, nearest
 
     if found := match_channels([name], known):
         return known[found[name]]

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from slicd.result import format_time
 from slicd.text import printable
+from slicd.times import format_time
 
 BURST = 20  # messages of one kind in each period
 PERIOD_S = 60.0

@@ -1,6 +1,7 @@
 """`slicd simulate`: a C37.118 server, or a recording, with a known truth."""
 
 import math
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from slicd.errors import InputError
+from slicd.times import to_us
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -243,15 +245,13 @@ def _rate(text: str) -> float:
 
 
 def _start_us(text: str) -> int:
-    from datetime import UTC, datetime
-
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
         raise InputError(f"--start must be like 2026-01-01T06:00:00Z, not {text!r}") from None
     if not 1971 <= moment.year <= 2104 or moment.microsecond:
         raise InputError("--start must be a whole second in the years 1971 to 2104")
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()) * 10**6
+    return to_us(moment)
 
 
 def _address(text: str) -> tuple[str, int]:

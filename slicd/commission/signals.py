@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slicd.commission.sample import Sample
-from slicd.network import Kind
+from slicd.network import THIRD, Kind
 
 Series = NDArray[np.complexfloating]
 
-THIRD = cmath.rect(1, 2 * math.pi / 3)
 _PHASE_LETTERS = ("ABC", "RYB", "RST", "UVW", "RWB", "123")
 _NO_CURRENT_A = 20_000  # a phasor of unknown kind that is larger than this is a voltage
 

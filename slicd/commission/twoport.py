@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.commission.signals import Series
 
 CT_SPREAD = 0.012  # deviation of the difference between two sound CTs, in each part
@@ -57,8 +58,8 @@ class Leftover(NamedTuple):
 class Ends:
     """The data of two ends, reduced to what the tests need."""
 
-    scatter: NDArray[np.complex128]  # mean of m m^H, with m = (Vp, Vq, Ip, Iq)
-    noise: NDArray[np.float64]  # of each of the four
+    scatter: Complex  # mean of m m^H, with m = (Vp, Vq, Ip, Iq)
+    noise: Real  # of each of the four
     voltage: Leftover
     current: Leftover
     instants: int
@@ -87,7 +88,7 @@ def rms(values: Series) -> float:
     return math.sqrt(np.vdot(values, values).real / len(values))
 
 
-def step_noise(values: Series) -> NDArray[np.float64]:
+def step_noise(values: Series) -> Real:
     """Along the last axis. The median step of complex white noise is 1.177 times its rms."""
     return np.asarray(_median(np.abs(np.diff(values))) / 1.177)
 
@@ -142,7 +143,7 @@ def compare(first: Series, second: Series) -> Leftover | None:
     return Leftover(rms(left), float(step_noise(left)), rms(left), rms(both[1]))
 
 
-def _in_service(series: Series, min_current_a: float) -> NDArray[np.bool_]:
+def _in_service(series: Series, min_current_a: float) -> Mask:
     """Not while it is only charged from one end, since the far VT may then see the bus instead.
 
     One end that carries load while the other reads nothing is a fault, and is kept.
@@ -202,7 +203,7 @@ def _within(value: float, low: float, high: float) -> float:
 
 
 def _regress(
-    modes: NDArray[np.complex128],
+    modes: Complex,
     target: int,
     causes: tuple[int, int],
     noise: float,

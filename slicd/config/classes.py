@@ -8,6 +8,8 @@ import re
 
 from slicd.network import AccuracyClass, Kind
 
+DEFAULT_CLASS = "0.6"
+RQM_CLASS = "0.15"
 MINUTES_PER_PERCENT = 52.0
 MAX_PERCENT = 50.0
 
@@ -50,11 +52,9 @@ _EXAMPLES: dict[Kind, str] = {
 }
 
 
-def accuracy_class(spec: str | float | AccuracyClass, kind: Kind) -> AccuracyClass:
+def accuracy_class(spec: str, kind: Kind) -> AccuracyClass:
     """The limits of a class on a transformer of this kind. Raises ValueError for an unknown one."""
-    if isinstance(spec, AccuracyClass):
-        return spec
-    name = str(spec).strip()
+    name = spec.strip()
     limits = _limits("".join(name.upper().split()), kind)
     if limits is None:
         raise ValueError(

@@ -12,9 +12,10 @@ from pydantic_core import ErrorDetails
 from slicd.config import schema, settings
 from slicd.config.document import MAX_BYTES, Document, Keys, Place
 from slicd.config.encoding import read_text
-from slicd.config.problems import Problems, nearest, quoted
+from slicd.config.problems import Problems, quoted
 from slicd.config.wiring import build_network
 from slicd.errors import InputError
+from slicd.names import nearest
 
 _WORDING = {
     "bool_parsing": "must be true or false",

@@ -1,34 +1,13 @@
 """Collects everything that is wrong with one configuration, so that it is reported at once."""
 
-import difflib
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from slicd.batch import fold_name
 from slicd.config.document import Document, Place
 from slicd.errors import InputError
+from slicd.names import fold_name, nearest
 
 MAX_SHOWN = 200
-_SHORTLIST = 50
-
-
-def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The known name that this one is most likely a misspelling of."""
-    wanted = fold_name(name)
-    spelling = {fold_name(candidate): candidate for candidate in known}
-    pairs = {wanted[k : k + 2] for k in range(len(wanted))}
-    # difflib is too slow for thousands of names, so shared letter pairs make a shortlist.
-    shortlist = sorted(spelling, key=lambda other: -sum(pair in other for pair in pairs))
-    letters = sorted(wanted)
-
-    def likeness(other: str) -> float:
-        # Swapped letters cost difflib as much as a wrong one, though they are the likelier slip.
-        return difflib.SequenceMatcher(None, wanted, other).ratio() + 0.1 * (
-            sorted(other) == letters
-        )
-
-    best = max(shortlist[:_SHORTLIST], key=likeness, default=None)
-    return spelling[best] if best is not None and likeness(best) >= cutoff else None
 
 
 def quoted(text: str) -> str:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, field_validator
 
 from slicd.config import settings
-from slicd.config.classes import MAX_PERCENT
+from slicd.config.classes import DEFAULT_CLASS, MAX_PERCENT
 from slicd.config.values import (
     Address,
     AddressRange,
@@ -167,7 +167,7 @@ class Channel(Section):
 class Network(Section):
     base_mva: Annotated[float, Field(ge=1e-3, le=1e6)] = 100.0
     """Three-phase base of the per-unit values."""
-    default_class: _Class = "0.6"
+    default_class: _Class = DEFAULT_CLASS
     """Accuracy class of every channel that has no other."""
     default_voltage_class: _Class = None
     """Replaces default_class for voltages."""

@@ -4,11 +4,11 @@ import cmath
 import math
 from dataclasses import dataclass, field
 
-from slicd.batch import fold_name
 from slicd.config import schema
-from slicd.config.classes import accuracy_class
+from slicd.config.classes import DEFAULT_CLASS, RQM_CLASS, accuracy_class
 from slicd.config.document import Place
 from slicd.config.problems import Problems
+from slicd.names import fold_name
 from slicd.network import (
     AccuracyClass,
     Channel,
@@ -21,9 +21,6 @@ from slicd.network import (
     base_ohms,
     base_volts,
 )
-
-DEFAULT_CLASS = "0.6"
-RQM_CLASS = "0.15"
 
 
 @dataclass

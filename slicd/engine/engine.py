@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, replace
 from slicd.alarms import changes
 from slicd.alarms.feeds import review_silence
 from slicd.alarms.ledger import Ledger
-from slicd.batch import Batch, match_channels
+from slicd.batch import Batch
 from slicd.config.settings import Config
 from slicd.engine.records import Checkpoint, restore, save
 from slicd.engine.rehearsal import rehearsal
 from slicd.engine.solver import Solver
 from slicd.errors import InputError
+from slicd.names import match_channels
 from slicd.result import Snapshot
 from slicd.windows.groups import Groups
 from slicd.windows.window import Cycle, Window

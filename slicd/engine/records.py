@@ -29,10 +29,11 @@ from slicd.alarms.feeds import SILENCE
 from slicd.alarms.ledger import Entry, Waiting
 from slicd.alarms.reference import Reference
 from slicd.alarms.steps import Shift
+from slicd.arrays import Index, offsets, spans
 from slicd.engine.solver import Solver
 from slicd.errors import SlicdError
 from slicd.result import Alarm, ChannelResult, Json, LineResult, Snapshot
-from slicd.windows.groups import Groups, Index, offsets, spans
+from slicd.windows.groups import Groups
 from slicd.windows.slices import Slice
 from slicd.windows.window import Cycle
 

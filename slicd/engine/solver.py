@@ -21,7 +21,8 @@ from slicd.estimate.joint.verdict import Verdict
 from slicd.estimate.priors import NO_DATA, prior_channel, prior_line
 from slicd.estimate.slic import estimate_slic
 from slicd.network import Network
-from slicd.result import ChannelResult, LineResult, Snapshot, format_time
+from slicd.result import ChannelResult, LineResult, Snapshot
+from slicd.times import format_time
 from slicd.windows.groups import Groups
 from slicd.windows.slices import Slice
 from slicd.windows.window import Cycle

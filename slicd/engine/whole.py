@@ -1,7 +1,6 @@
 """One result over the whole of a recording."""
 
-import difflib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from slicd.alarms.ledger import Ledger
@@ -9,12 +8,11 @@ from slicd.batch import Batch, Layout
 from slicd.config.settings import Config
 from slicd.engine.solver import Solver
 from slicd.errors import InputError
+from slicd.names import nearest
 from slicd.result import Snapshot
-from slicd.text import listed
+from slicd.text import Notify, listed
 from slicd.windows.groups import Groups
 from slicd.windows.window import Cycle, Window
-
-Notify = Callable[[str], None]
 
 _DROPPED = {
     "duplicate": "repeat an earlier frame",
@@ -37,8 +35,8 @@ def whole_window(
         window.push(batches)
     cycles, unmatched = window.finish(), window.aligner.unmatched
     if offered and unmatched:
-        nearest = difflib.get_close_matches(unmatched[0], offered, n=1, cutoff=0)
-        hint = f"the nearest name to {unmatched[0]!r} there is {nearest[0]!r}"
+        match = nearest(unmatched[0], offered, cutoff=0)
+        hint = f"the nearest name to {unmatched[0]!r} there is {match!r}"
         if not window.aligner.source_of:
             raise InputError(f"none of the configured channels is in the data; {hint}")
         if notify:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Real
 from slicd.estimate.gross import Start, find_gross_errors
-from slicd.windows.groups import PAIR, Complex, Groups, Index, Real
+from slicd.windows.groups import PAIR, Groups
 from slicd.windows.jitter import jitter_variance
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice

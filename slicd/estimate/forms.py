@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from slicd.windows.groups import Block, Complex, Real
+from slicd.arrays import Complex, Real
+from slicd.windows.groups import Block
 
 _Number = TypeVar("_Number", np.float64, np.complex128)
 

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from slicd.arrays import Complex, Index, Mask, Real
 from slicd.estimate.forms import by_row, diagonal, marginal_form, mean_scatter, term_power
 from slicd.estimate.suspects import channel_sets, incidence
-from slicd.windows.groups import BALANCE, Block, Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import BALANCE, Block, Groups
 from slicd.windows.observe import Observations
 
 _NOMINAL_VOLTAGE_PU = (0.8, 1.2)  # outside this, the level itself is evidence against a VT

@@ -35,19 +35,17 @@ def parameter_scales(line: Line) -> tuple[float, float, float]:
 
 def parameter_sd(line: Line) -> list[float | None]:
     """The relative deviation of each of r, x and b that has a prior apart from the common one."""
-    values = line.r_pu, line.x_pu, line.b_pu
     return [
         1.0 if value == 0 else None if percent is None else limit_sd(max(percent, 1e-3) / 100)
-        for value, percent in zip(values, line.tolerance_percent, strict=True)
+        for value, percent in zip(line.per_unit, line.tolerance_percent, strict=True)
     ]
 
 
 def prior_line(line: Line, reason: str, frames: int = 0) -> LineResult:
-    values = line.r_pu, line.x_pu, line.b_pu
     r, x, b = (
         Estimate(value, scale * (sd or math.hypot(COMMON_SD, own)))
         for value, scale, sd, own in zip(
-            values, parameter_scales(line), parameter_sd(line), OWN_SD, strict=True
+            line.per_unit, parameter_scales(line), parameter_sd(line), OWN_SD, strict=True
         )
     )
     return LineResult("no_data", reason, frames, r, x, b, line.base_ohm)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicd.windows.groups import Complex
+from slicd.arrays import Complex
 
 
 class Hop(NamedTuple):

@@ -6,8 +6,8 @@ lie in one bin m of their database values: r (1 + step_r m), and likewise x and 
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Real
 from slicd.jit import kernel
-from slicd.windows.groups import Complex, Index, Real
 
 
 @kernel

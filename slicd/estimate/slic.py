@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Real
 from slicd.config.settings import Slic
 from slicd.estimate.priors import NO_DATA, prior_channel, prior_line
 from slicd.estimate.propagate import Hop, propagate, traverse
@@ -18,7 +19,7 @@ from slicd.estimate.quantize import quantize
 from slicd.estimate.tls import solve_theta
 from slicd.network import Line
 from slicd.result import ChannelResult, Estimate, LineResult
-from slicd.windows.groups import PAIR, Complex, Groups, Index, Real
+from slicd.windows.groups import PAIR, Groups
 from slicd.windows.observe import Observations
 from slicd.windows.slices import unpack
 

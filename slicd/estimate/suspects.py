@@ -7,7 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import sparse
 
-from slicd.windows.groups import Groups, Index
+from slicd.arrays import Index
+from slicd.windows.groups import Groups
 
 Label = Literal["transformer", "station", "voltage", "current"]
 

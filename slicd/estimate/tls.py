@@ -12,8 +12,8 @@ scatter matrix S = sum of m m^H of m = (Vp, Vq, Ip, Iq).
 
 import numpy as np
 
+from slicd.arrays import Complex, Real
 from slicd.jit import kernel
-from slicd.windows.groups import Complex, Real
 
 # Which of m each column holds, and its sign, for the two rows.
 _SOURCE = np.array([[0, 1, 2, 0, 0], [0, 1, 0, 3, 0]])

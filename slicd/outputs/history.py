@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from slicd.batch import match_channels
+from slicd.names import match_channels
 from slicd.result import ChannelResult, Estimate, LineResult, Snapshot, Status
 
 MAX_ENTRIES = 4000

@@ -6,14 +6,15 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
+from slicd.arrays import Real
 from slicd.batch import Batch
 from slicd.c37118.stream import DataFrames
 from slicd.outputs.report.text import columns
-from slicd.result import Json, format_time
+from slicd.result import Json
 from slicd.sources.survey import stations_of
 from slicd.text import counted, visible
+from slicd.times import format_time
 
 _INVALID = 0x8000  # the STAT shown for a flagged row of a table
 _TIME_FAULTS = ("missing", "repeated", "steps_back", "time_jumps", "leap_second_frames")
@@ -63,7 +64,7 @@ def _lines(batch: Batch, frames: DataFrames | None) -> Iterator[str]:
         yield json.dumps({"time": format_time(time_us), "idcode": idcode, "stations": stations})
 
 
-def _numbers(values: NDArray[np.float64], decimals: int) -> list[float | None]:
+def _numbers(values: Real, decimals: int) -> list[float | None]:
     return [
         value + 0.0 if math.isfinite(value) else None for value in values.round(decimals).tolist()
     ]

@@ -102,19 +102,19 @@ def _network_families(network: Network) -> Iterator[Metric]:
         "line_database_resistance_ohms",
         "Series resistance as configured.",
         "line",
-        ((n.name, n.r_pu * n.base_ohm) for n in lines),
+        ((n.name, n.r_ohm) for n in lines),
     )
     yield _family(
         "line_database_reactance_ohms",
         "Series reactance as configured.",
         "line",
-        ((n.name, n.x_pu * n.base_ohm) for n in lines),
+        ((n.name, n.x_ohm) for n in lines),
     )
     yield _family(
         "line_database_susceptance_siemens",
         "Total charging susceptance as configured.",
         "line",
-        ((n.name, n.b_pu / n.base_ohm) for n in lines),
+        ((n.name, n.b_siemens) for n in lines),
     )
     yield _family(
         "channel_info",

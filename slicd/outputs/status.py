@@ -9,10 +9,9 @@ from slicd.outputs.messages import to_json
 from slicd.outputs.report.table import snapshot_table
 from slicd.outputs.report.text import columns, moment
 from slicd.outputs.vitals import Vitals
-from slicd.result import Json, Snapshot, format_time, parse_time
-from slicd.text import counted, visible
-
-_NAMES_SHOWN = 5
+from slicd.result import Json, Snapshot
+from slicd.text import counted, listed, visible
+from slicd.times import format_time, parse_time
 
 
 def status_json(snapshot: Snapshot, vitals: Vitals) -> str:
@@ -49,8 +48,7 @@ def status_table(document: Json, network: Network | None) -> str:
 
 
 def missing_channels(unmatched: Sequence[str]) -> str:
-    more = f" and {len(unmatched) - _NAMES_SHOWN:,} more" * (len(unmatched) > _NAMES_SHOWN)
-    return f"no stream offers {', '.join(unmatched[:_NAMES_SHOWN])}{more}" if unmatched else ""
+    return f"no stream offers {listed(unmatched)}" if unmatched else ""
 
 
 def _source_lines(sources: Json) -> list[str]:

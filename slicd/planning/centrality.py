@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from slicd.arrays import Index, Real, offsets
 from slicd.jit import kernel
 from slicd.network import Network
-from slicd.windows.groups import Index, Real, offsets
 
 
 def betweenness(island: Network) -> dict[str, float]:

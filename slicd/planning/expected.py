@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from slicd.config.classes import accuracy_class
+from slicd.arrays import Real
+from slicd.config.classes import RQM_CLASS, accuracy_class
 from slicd.config.settings import Config
-from slicd.config.wiring import RQM_CLASS
 from slicd.engine import whole_window
 from slicd.errors import SlicdError
 from slicd.estimate.evidence import gather_evidence
@@ -22,7 +22,7 @@ from slicd.network import Channel, Network
 from slicd.planning.monte_carlo import Advance
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation
-from slicd.windows.groups import Groups, Real
+from slicd.windows.groups import Groups
 
 
 def as_meter(channel: Channel) -> Channel:

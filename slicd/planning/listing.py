@@ -1,11 +1,9 @@
 """A ranking of places for a meter, as plain text."""
 
-import textwrap
-
 from slicd.outputs.report.table import WIDTH
 from slicd.outputs.report.text import KIND_NAMES, columns
 from slicd.planning.placement import TIE_ERRORS, Place, Ranking, Score
-from slicd.text import counted, visible
+from slicd.text import counted, visible, wrapped
 
 _AS_GOOD = 0.95  # of the best place's gain
 
@@ -16,7 +14,7 @@ def ranking_text(ranking: Ranking, top: int) -> str:
     size = f"{counted(len(island.lines), 'line')}, {len(island.ends_at):,} buses"
     heading = f"Island of {island.lines[0].name}: {size}. Method {ranking.method}."
     if not shown:
-        return _wrapped(f"{heading} Every transformer is already of revenue quality.")
+        return _paragraph(f"{heading} Every transformer is already of revenue quality.")
     if ranking.now:
         about, rows, verdict = _joint(ranking, ranking.now, shown)
     else:
@@ -25,11 +23,11 @@ def ranking_text(ranking: Ranking, top: int) -> str:
         verdict += f" Not shown: {counted(hidden, 'more place')}; --top 0 shows all."
     if ranking.untried:
         verdict += f" Not tried: {counted(ranking.untried, 'less central place')}; see --places."
-    return "\n\n".join([_wrapped(f"{heading} {about}"), "\n".join(rows), _wrapped(verdict)])
+    return "\n\n".join([_paragraph(f"{heading} {about}"), "\n".join(rows), _paragraph(verdict)])
 
 
-def _wrapped(text: str) -> str:
-    return textwrap.fill(visible(text), WIDTH, break_on_hyphens=False, break_long_words=False)
+def _paragraph(text: str) -> str:
+    return "\n".join(wrapped(text, WIDTH))
 
 
 def _where(place: Place) -> list[str]:

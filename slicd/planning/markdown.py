@@ -1,13 +1,12 @@
 """Sections and tables in Markdown."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 
-from slicd.text import visible
+from slicd.text import visible, wrapped
 
 
 def paragraph(text: str) -> str:
-    return textwrap.fill(text, 100, break_on_hyphens=False)
+    return "\n".join(wrapped(text, 100))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str | float]], names: int = 1) -> str:

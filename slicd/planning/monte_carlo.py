@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slicd.config.classes import accuracy_class
+from slicd.arrays import Complex, Real
+from slicd.config.classes import RQM_CLASS, accuracy_class
 from slicd.config.settings import Slic
-from slicd.config.wiring import RQM_CLASS
 from slicd.estimate.propagate import propagate, traverse
 from slicd.estimate.quantize import quantize
 from slicd.estimate.tls import solve_theta
@@ -23,7 +23,7 @@ from slicd.network import Network
 from slicd.simulate.chance import Purpose, generator
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation, ratio_errors
-from slicd.windows.groups import PAIR, Complex, Groups, Real
+from slicd.windows.groups import PAIR, Groups
 
 Advance = Callable[[], None]  # called after each step of some long work
 Begin = Callable[[str, int], Advance]  # told the title and the number of steps of such work

@@ -1,11 +1,11 @@
 """Ranks the places for a revenue-quality meter, island by island."""
 
 import math
-from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from slicd.arrays import Real
 from slicd.config.settings import Config
 from slicd.network import Kind, Network, Phasor
 from slicd.planning.centrality import betweenness
@@ -14,7 +14,6 @@ from slicd.planning.monte_carlo import Begin, slic_errors
 from slicd.result import SCHEMA, Json, Method
 from slicd.simulate.scenario import Scenario
 from slicd.text import counted
-from slicd.windows.groups import Real
 
 FRAMES: dict[Method, int] = {"slic": 60, "joint": 3600}
 PLACES: dict[Method, int] = {"slic": 200, "joint": 2000}
@@ -145,10 +144,7 @@ def _rank(island: Network, config: Config, study: Study, begin: Begin) -> Rankin
         rows = joint_deviations(island, names, scenario, begin(title, len(names)))
         now, *scores = (Score(*row) for row in rows.tolist())
 
-    lines_on = defaultdict(list)
-    for line in island.lines:
-        for name in line.channels:
-            lines_on[name].append(line.name)
+    lines_on = island.lines_on
     places = [
         Place(c.name, c.kind, c.bus, tuple(lines_on[c.name]), central[c.bus], score, scatter)
         for c, score, scatter in zip(tried, scores, scatters, strict=True)

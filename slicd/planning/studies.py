@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from slicd.arrays import Real
 from slicd.network import Network
 from slicd.planning import published
 from slicd.planning.markdown import paragraph, table
@@ -14,7 +15,6 @@ from slicd.planning.trials import METHODS, Outcome, Trials, run_trials
 from slicd.simulate.faults import parse_fault
 from slicd.simulate.grids import ieee118, meshed
 from slicd.simulate.scenario import DAY_S, Scenario
-from slicd.windows.groups import Real
 
 HOUR_S = 3600.0
 PAPER = Scenario(rate=1 / 60, database_error="common")

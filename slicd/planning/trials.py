@@ -6,18 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.config.settings import Config
 from slicd.engine import calibrate
 from slicd.estimate.priors import prior_channel, prior_line
 from slicd.network import Network
-from slicd.outputs.report.charts import INTERVAL
 from slicd.planning.monte_carlo import Advance, draw_scenario
-from slicd.result import ChannelResult, LineResult, Snapshot
+from slicd.result import INTERVAL, ChannelResult, LineResult, Snapshot
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation, Truth
-from slicd.windows.groups import Complex, Real
 
 METHODS = ("none", "slic", "joint")
 
@@ -30,7 +28,7 @@ class Outcome:
     parameter_sd: Real  # over the truth; NaN where the method has none
     factor_ratio: Complex
     factor_sd: Complex  # of the magnitude as its real part, and of the angle as its imaginary part
-    ok: NDArray[np.bool_]  # [draw, line, (the line, its four channels)]
+    ok: Mask  # [draw, line, (the line, its four channels)]
 
     @property
     def parameter_percent(self) -> Real:

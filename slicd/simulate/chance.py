@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Real
+
 _VALUES_A_DRAW = 1 << 13
 
 
@@ -45,7 +47,7 @@ class Wander:
 
         self._draw = draw
 
-    def at(self, seconds: NDArray[np.float64]) -> NDArray[np.float32]:
+    def at(self, seconds: Real) -> NDArray[np.float32]:
         """[time, process], for times in ascending order."""
         whole, part = np.divmod(seconds / self._step_s, 1)
         before = whole.astype(np.int64)

@@ -7,8 +7,7 @@ from typing import Any
 
 import yaml
 
-from slicd.config.classes import accuracy_class
-from slicd.config.wiring import RQM_CLASS
+from slicd.config.classes import RQM_CLASS, accuracy_class
 from slicd.network import Channel, End, Kind, Line, Network
 
 _KINDS: tuple[Kind, Kind] = ("voltage", "current")

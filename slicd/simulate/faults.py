@@ -1,17 +1,17 @@
 """Things that go wrong during a simulation, and the words that describe one."""
 
 import cmath
-import difflib
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.config.durations import parse_duration
 from slicd.errors import InputError
+from slicd.names import nearest
 from slicd.network import Network
 
 
@@ -59,18 +59,18 @@ class Fault:
     def end_s(self) -> float:
         return math.inf if self.kind == "ramp" else self.at_s + self.for_s
 
-    def overlaps(self, seconds: NDArray[np.float64]) -> bool:
+    def overlaps(self, seconds: Real) -> bool:
         return bool(self.at_s <= seconds[-1] and seconds[0] < self.end_s)
 
-    def active(self, seconds: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def active(self, seconds: Real) -> Mask:
         return (seconds >= self.at_s) & (seconds < self.end_s)
 
-    def strength(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    def strength(self, seconds: Real) -> Real:
         if self.kind == "ramp":
             return np.clip((seconds - self.at_s) / self.for_s, 0, 1)
         return self.active(seconds).astype(float)
 
-    def gain(self, seconds: NDArray[np.float64], nominal_hz: int) -> NDArray[np.complex128]:
+    def gain(self, seconds: Real, nominal_hz: int) -> Complex:
         """What a step, ramp, wiring or clock fault multiplies its channels' readings by."""
         angle = math.radians(self.degrees) + 2e-6 * math.pi * nominal_hz * self.microseconds
         full = cmath.rect(self.scale * (1 + self.percent / 100), angle)
@@ -128,6 +128,5 @@ def check_targets(faults: Collection[Fault], network: Network) -> None:
         if not any(fault.target in names[target] for target in targets):
             wanted = " or ".join(f"a {target}" if target else "no name" for target in targets)
             known = sorted(name for target in targets for name in names[target] if name)
-            near = difflib.get_close_matches(fault.target, known, 1) or known[:1]
-            hint = f", such as {near[0]}" if near else ""
+            hint = f", such as {nearest(fault.target, known) or known[0]}" if known else ""
             raise InputError(f"a `{fault.kind}` fault takes {wanted}{hint}; found {fault.target!r}")

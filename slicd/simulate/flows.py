@@ -13,17 +13,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.errors import InputError
-from slicd.network import Network
+from slicd.network import SURGE_OHM, Network
 from slicd.simulate.chance import Purpose, Wander, generator
 from slicd.simulate.faults import Fault
 from slicd.simulate.grids import LEVELS, ieee118_voltages
 from slicd.simulate.scenario import Scenario
 
-Complex = NDArray[np.complex128]
-Real = NDArray[np.float64]
-
-_SURGE_OHM = 300.0  # an overhead line's; it gives the natural load at each voltage
 _SOURCE_STRENGTH = 5.0  # short-circuit power from beyond a bus, in natural loads
 _SHORT_STRENGTH = 10.0  # a short circuit's admittance over the source's
 _MAX_ANGLE_RAD = 0.2  # across a line at base load
@@ -35,7 +32,7 @@ class _Circuit(NamedTuple):
     """The network between two switching events."""
 
     parameters: Real  # [line, (r, x, b)]
-    closed: NDArray[np.bool_]  # [line]
+    closed: Mask  # [line]
     shorts: Complex  # [bus]
     whole: SuperLU
     passive: SuperLU | None
@@ -53,8 +50,8 @@ class Flows:
         self._at_from, self._at_to = (self._incidence(end) for end in (self._from, self._to))
         self._passive = np.array([self.buses[bus] for bus in _passive_buses(network)], np.intp)
 
-        database = np.array([(line.r_pu, line.x_pu, line.b_pu) for line in network.lines])
-        natural = np.array([line.base_ohm / _SURGE_OHM for line in network.lines])
+        database = np.array([line.per_unit for line in network.lines])
+        natural = np.array([line.base_ohm / SURGE_OHM for line in network.lines])
         self.natural_pu = np.zeros(len(self.buses))
         self.natural_pu[self._from] = self.natural_pu[self._to] = natural
         # A source must outweigh the lines' charging, or cables would resonate with it.
@@ -157,7 +154,7 @@ class Flows:
         return sparse.csr_array((np.ones(len(lines)), (bus_of_line, lines)), shape=shape)
 
     def _admittance(
-        self, parameters: Real, closed: NDArray[np.bool_], to_earth: Complex
+        self, parameters: Real, closed: Mask, to_earth: Complex
     ) -> "sparse.csr_array[np.complex128]":
         r, x, b = parameters.T
         across = self._at_from - self._at_to

@@ -10,10 +10,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from slicd.config.classes import accuracy_class
-from slicd.config.wiring import RQM_CLASS
+from slicd.arrays import Complex
+from slicd.config.classes import RQM_CLASS, accuracy_class
 from slicd.errors import InputError
 from slicd.network import (
     Channel,
@@ -89,7 +88,7 @@ def ieee118(
     return _balance(network, accuracy, passive={"BUS9"}) if balanced else network
 
 
-def ieee118_voltages(network: Network) -> NDArray[np.complex128] | None:
+def ieee118_voltages(network: Network) -> Complex | None:
     """[bus, level] if these are the 118-bus system's ten lines, under any names; else None."""
     if len(network.lines) != len(IEEE118_BRANCHES):
         return None
@@ -99,7 +98,7 @@ def ieee118_voltages(network: Network) -> NDArray[np.complex128] | None:
         for number in (p, q):
             numbered[f"BUS{number}"].add(k)
     for line in network.lines:
-        alike = np.isclose(published, (line.r_pu, line.x_pu, line.b_pu), rtol=0.005).all(axis=1)
+        alike = np.isclose(published, line.per_unit, rtol=0.005).all(axis=1)
         for end in (line.from_end, line.to_end):
             branches_at[end.bus].add(int(alike.argmax()) if alike.any() else -1)
     # A bus is known by the lines that meet at it.

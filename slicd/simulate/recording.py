@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from slicd.outputs.report.spreadsheet import inert
-from slicd.result import format_time
 from slicd.simulate.simulation import Simulation
 from slicd.simulate.streams import Stream, split_streams
+from slicd.times import format_time
 
 
 def raw_chunks(

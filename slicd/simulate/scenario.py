@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Real
 from slicd.errors import InputError
 from slicd.simulate.faults import Fault
 
@@ -83,11 +84,11 @@ class Scenario:
         """The number of the first frame at or after this time."""
         return math.ceil(second * self.rate - 1e-6)
 
-    def seconds(self, frames: NDArray[np.int64]) -> NDArray[np.float64]:
+    def seconds(self, frames: NDArray[np.int64]) -> Real:
         rate = self.wire_rate
         return np.asarray(frames / rate if rate > 0 else frames * -rate, np.float64)
 
-    def level(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    def level(self, seconds: Real) -> Real:
         """The whole network's load, over its base case."""
         if self.load == "pickup":
             risen = 1 - np.abs(np.abs(seconds) / self.pickup_s % 2 - 1)
@@ -102,10 +103,10 @@ class Scenario:
                 level = level * (1 + fault.percent / 100 * fault.strength(seconds))
         return np.asarray(level)
 
-    def frequency_hz(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    def frequency_hz(self, seconds: Real) -> Real:
         return self.nominal_hz + self.offset_hz * (1 + 0.8 * np.cos(seconds / _SWING_S))
 
-    def turn(self, seconds: NDArray[np.float64]) -> NDArray[np.complex128]:
+    def turn(self, seconds: Real) -> Complex:
         """The rotation that all phasors share: the integral of the frequency's offset."""
         cycles = self.offset_hz * (seconds + 0.8 * _SWING_S * np.sin(seconds / _SWING_S))
         return np.asarray(np.exp(2j * np.pi * cycles))

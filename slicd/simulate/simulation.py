@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Mask, Real
 from slicd.batch import Batch, Layout
-from slicd.network import Channel, Network, Phasor
+from slicd.network import THIRD, Channel, Network, Phasor
 from slicd.result import SCHEMA, Json
 from slicd.simulate.chance import Purpose, Wander, generator
 from slicd.simulate.faults import Fault, check_targets
-from slicd.simulate.flows import Complex, Flows, Real
+from slicd.simulate.flows import Flows
 from slicd.simulate.scenario import Scenario
 
 STAT_ABSENT = 0x8000  # a concentrator's filler for a station that sent nothing
@@ -29,7 +30,6 @@ STAT_UNSYNCHRONISED = 0x2000
 _BLOCK_VALUES = 1 << 18
 _GAIN_FAULTS = ("step", "ramp", "wiring", "clock")
 _DATA_FAULTS = ("spikes", "flagged", "frozen", "dropout")  # each hides those before it
-_PHASE_TURN = cmath.rect(1, -2 * math.pi / 3)  # B lags A, and C lags B
 _DATABASE_PERCENT = (20.0, 5.0, 10.0)  # how far r, x and b are off, each on its own
 _COMMON_PERCENT = 30.0  # the paper's bound
 
@@ -73,7 +73,7 @@ class _Column(NamedTuple):
 
 def draw_parameters(network: Network, scenario: Scenario, rng: np.random.Generator) -> Real:
     """[line, (r, x, b)]: true values that differ from the database's as the scenario says."""
-    database = np.array([(line.r_pu, line.x_pu, line.b_pu) for line in network.lines])
+    database = np.array([line.per_unit for line in network.lines])
     draw = rng.uniform(-1, 1, database.shape)
     if scenario.database_error == "none":
         return database
@@ -128,7 +128,7 @@ class Simulation:
         self._errors = dict(zip(network.channels, errors.tolist(), strict=True))
         self._to_reading = np.array(
             [
-                self._errors[c.name] * c.base * _PHASE_TURN**phase / phasor.gain
+                self._errors[c.name] * c.base * THIRD**-phase / phasor.gain
                 for c, phasor, phase in columns
             ]
         )
@@ -259,7 +259,7 @@ class Simulation:
         readings += deviation * noise.view(np.complex64)
         return seconds, readings
 
-    def _make_block(self, number: int) -> tuple[Frames, NDArray[np.bool_]]:
+    def _make_block(self, number: int) -> tuple[Frames, Mask]:
         seconds, phasors = self._readings(number)
         stat = np.zeros((len(seconds), len(self.stations)), np.uint16)
         sent = np.ones(len(seconds), bool)

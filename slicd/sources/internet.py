@@ -5,12 +5,12 @@ has its own.
 """
 
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from slicd.sources.pcap import Packet
 from slicd.sources.senders import Sender
+from slicd.text import Notify
 
 TCP, UDP = 6, 17
 
@@ -53,7 +53,7 @@ class _Unfinished:
 
 
 class Unpacker:
-    def __init__(self, warn: Callable[[str], None]) -> None:
+    def __init__(self, warn: Notify) -> None:
         self._warn = warn
         self._told: set[str] = set()
         self._unfinished: dict[object, _Unfinished] = {}

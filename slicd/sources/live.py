@@ -25,6 +25,7 @@ from slicd.sources.address import Address, parse_url
 from slicd.sources.dialogue import Dialogue
 from slicd.sources.senders import Sender, Senders
 from slicd.sources.tls import client_context
+from slicd.text import Notify
 
 MAX_BUFFER_BYTES = 8 << 20  # received and not yet drained
 MAX_SAMPLE_BYTES = 256 << 20
@@ -42,7 +43,7 @@ log = logging.getLogger(__name__)
 class LiveSource:
     """`run` keeps the link up and collects bytes; `drain` decodes them. Use both on one loop."""
 
-    def __init__(self, source: Source, warn: Callable[[str], None] | None = None) -> None:
+    def __init__(self, source: Source, warn: Notify | None = None) -> None:
         warm_up_decoder()
         self.name = source.name
         self.up = False
@@ -309,7 +310,7 @@ def sample_url(
     url: str | Source,
     idcode: int | None = None,
     seconds: float = 5.0,
-    notify: Callable[[str], None] | None = None,
+    notify: Notify | None = None,
 ) -> list[Batch]:
     """A few seconds of a URL, or of a configured source. A very fast sender is cut short."""
     source = url if isinstance(url, Source) else Source(url, url, idcode)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask
 from slicd.batch import Batch
 
 Chunks = Generator[list[Batch], None, None]
@@ -129,7 +130,7 @@ def _times(held: list[_Held]) -> NDArray[np.int64]:
     return np.concatenate([batch.time_us for _, batch in held])
 
 
-def _best_cut(due: NDArray[np.bool_]) -> int:
+def _best_cut(due: Mask) -> int:
     """How many frames to give, in arrival order, so that the fewest are on the wrong side."""
     score = np.concatenate(([0], np.cumsum(np.where(due, 1, -1))))
     return len(due) - int(score[::-1].argmax())

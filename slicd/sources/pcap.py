@@ -1,8 +1,10 @@
 """The packets of a pcap or pcapng file."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
+
+from slicd.text import Notify
 
 _PCAP_MAGIC = {  # byte order, and seconds in a unit of the time's fraction
     b"\xd4\xc3\xb2\xa1": ("<", 1e-6),
@@ -31,7 +33,7 @@ def is_capture(head: bytes) -> bool:
     return head[:4] in _PCAP_MAGIC or (head[:4] == _SECTION and head[8:12] in _BYTE_ORDERS)
 
 
-def read_packets(file: BinaryIO, warn: Callable[[str], None]) -> Iterator[Packet]:
+def read_packets(file: BinaryIO, warn: Notify) -> Iterator[Packet]:
     """A capture that was cut off, or is damaged, gives the packets before that point."""
     magic, count = file.read(4), 0
     try:

@@ -20,8 +20,7 @@ from slicd.sources.handover import Handover
 from slicd.sources.merge import Chunks, Part, merge
 from slicd.sources.options import ReadOptions
 from slicd.sources.tables import read_table, record_of
-
-Notify = Callable[[str], None]
+from slicd.text import Notify
 
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _ROUND_BYTES = 4 << 20

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from slicd.batch import Batch, Layout
 from slicd.c37118.frames import Format, FrameType
 from slicd.c37118.stream import DataFrames
-from slicd.result import Json, format_time
+from slicd.result import Json
+from slicd.times import format_time
 
 _LONGEST_GAP_S = 3600.0  # a longer one is a jump in time, and no count of lost frames
 _MAX_RUNS = 1 << 16

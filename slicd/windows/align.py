@@ -1,6 +1,5 @@
 """Lays the frames of all streams side by side, in time order, and judges each sample alone."""
 
-import cmath
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,9 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from slicd.batch import Batch, Layout, match_channels
+from slicd.arrays import Complex, Index, Mask, Real, offsets
+from slicd.batch import Batch, Layout
 from slicd.jit import kernel
-from slicd.windows.groups import Complex, Groups, Index, Mask, Real, offsets
+from slicd.names import match_channels
+from slicd.network import THIRD
+from slicd.windows.groups import Groups
 from slicd.windows.timeline import SPENT, Jump, Piece, Timeline
 
 # The state of a sample. A group takes the highest among its channels.
@@ -27,7 +29,6 @@ _MIN_VOLTAGE_PU = 0.25
 _FROZEN_US = 1_000_000
 _FROZEN_REPEATS = 3
 _TILE_SAMPLES = 1 << 17  # about what stays in the processor's cache
-_TURN = cmath.exp(2j * cmath.pi / 3)
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ class Aligner:
         self.source_of: Mapping[str, str] = {}  # by phasor; replaced, never changed
         target = np.array([c for c, _ in rows], np.int64)
         gain = np.array([phasor.gain for phasor in phasors], np.complex128)
-        weight = gain * [_TURN**k / len(channels[c].phasors) for c, k in rows]
+        weight = gain * [THIRD**k / len(channels[c].phasors) for c, k in rows]
         mended = np.flatnonzero(weight != 1)
         self._mix = target[mended], mended, weight[mended]
 

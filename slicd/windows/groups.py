@@ -13,16 +13,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Index, Mask, Real, offsets, spans
 from slicd.network import Network
 
 LINE, PAIR, BALANCE = range(3)
 
-Index = NDArray[np.int64]
-Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
-Mask = NDArray[np.bool_]
 
 # Each VT is paired with this many after it: all pairs up to nine VTs, and linear cost beyond.
 _PAIR_REACH = 4
@@ -49,18 +45,6 @@ class Block:
     @property
     def rows(self) -> int:
         return 2 if self.kind == LINE else 1
-
-
-def offsets(sizes: Index | list[int]) -> Index:
-    """Where each of several lists starts when they are stored end to end, and the total."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-
-
-def spans(starts: Index, rows: Index) -> Index:
-    """The positions of the chosen lists' items, end to end."""
-    sizes = starts[rows + 1] - starts[rows]
-    ends = offsets(sizes)
-    return np.repeat(starts[rows] - ends[:-1], sizes) + np.arange(ends[-1])
 
 
 def _pairs(bus: str, voltages: list[str]) -> list[Group]:
@@ -105,7 +89,7 @@ class Groups:
         self.line_count = len(network.lines)
         self.line_index = {line.name: i for i, line in enumerate(network.lines)}
         self.rows = np.where(self.kind == LINE, 2, 1)  # [group]: equations in its law
-        self.database = np.array([(line.r_pu, line.x_pu, line.b_pu) for line in network.lines])
+        self.database = np.array([line.per_unit for line in network.lines])
 
     def __len__(self) -> int:
         return len(self.all)

@@ -5,9 +5,9 @@ A group's residual shows only the sum of its channels' noise. This tells whose i
 
 import numpy as np
 
+from slicd.arrays import Index, Real
 from slicd.jit import kernel
 from slicd.windows.align import GOOD, States, Tile, Values
-from slicd.windows.groups import Index, Real
 
 _MEMORY = 32
 _EVERY = 16  # after the first few, one instant in this many is enough

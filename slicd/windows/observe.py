@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Real, spans
 from slicd.jit import kernel
-from slicd.windows.groups import PAIR, Complex, Groups, Index, Real, spans
+from slicd.windows.groups import PAIR, Groups
 from slicd.windows.slices import Slice
 
 _STRAY_GATE = 60.0  # squared distance from the median residual, over the median such distance

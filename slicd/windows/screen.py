@@ -13,9 +13,10 @@ and below it the imaginary part of the element opposite.
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Index, Real, offsets
 from slicd.jit import inlined, kernel, stack_array
 from slicd.windows.align import GOOD, NO_FRAME, OPEN, STATES, States, Tile, Values
-from slicd.windows.groups import BALANCE, LINE, PAIR, Complex, Groups, Index, Real, offsets
+from slicd.windows.groups import BALANCE, LINE, PAIR, Groups
 from slicd.windows.jitter import Jitter
 
 Counts = NDArray[np.int32]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slicd.windows.groups import Complex, Real
+from slicd.arrays import Complex, Real
 
 # Memory and solve time depend on these, and not on the window's length or the frame rate.
 RECORDING_SLICES, SLIDING_SLICES = 96, 72

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slicd.arrays import Index
 from slicd.batch import Batch
 from slicd.jit import kernel
-from slicd.windows.groups import Index
 
 DROP_REASONS = ("duplicate", "late", "wild_time")
 SPENT = np.iinfo(np.int64).max  # the time given to a frame that is dropped or already used

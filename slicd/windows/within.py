@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Real
 from slicd.jit import kernel
-from slicd.windows.groups import Complex, Groups, Index, Real
+from slicd.windows.groups import Groups
 from slicd.windows.observe import Observations
 
 

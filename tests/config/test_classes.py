@@ -7,7 +7,7 @@ from slicd.config.durations import parse_duration
 @pytest.mark.parametrize(
     ("spec", "kind", "percent", "minutes"),
     [
-        (0.6, "voltage", 0.6, 31.2),
+        ("0.6", "voltage", 0.6, 31.2),
         ("0.5", "current", 0.5, 26),
         ("IEC 0.5", "current", 0.5, 30),
         ("iec 0.5", "voltage", 0.5, 20),

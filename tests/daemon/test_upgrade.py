@@ -6,7 +6,7 @@ from pathlib import Path
 from slicd.config.loading import load_config
 from slicd.engine import Engine
 from slicd.outputs.store import Store
-from slicd.result import format_time
+from slicd.times import format_time
 
 FIXTURE = Path(__file__).with_name("format-1")
 

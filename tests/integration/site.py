@@ -6,12 +6,12 @@ within its class. Its alarm is active at minute 26 and has cleared by minute 45.
 
 from functools import cache
 
-from slicd.result import parse_time
 from slicd.simulate.faults import parse_fault
 from slicd.simulate.grids import ieee118
 from slicd.simulate.scenario import START_US, Scenario
 from slicd.simulate.simulation import Simulation
 from slicd.simulate.streams import split_streams
+from slicd.times import parse_time
 from tests.integration.daemon import Daemon
 from tests.integration.waiting import until
 

@@ -13,13 +13,13 @@ from itertools import combinations
 
 import numpy as np
 
-from slicd.batch import fold_name
 from slicd.commission.propose.neighbours import centred, nearest, profiles
 from slicd.commission.propose.pairing import Pairing
 from slicd.commission.signals import Signal, usual
 from slicd.commission.terminals import Terminal, compare_voltages
 from slicd.commission.twoport import rms, steady
-from slicd.sources.tables.units import NOMINAL_KV
+from slicd.names import fold_name
+from slicd.network import NOMINAL_KV, ROOT3
 
 _SEPARATORS = " _.:/-"
 
@@ -39,7 +39,7 @@ class Bus:
 
     @property
     def measured_kv(self) -> float:
-        return float(np.mean([voltage.size for voltage in self.voltages])) * math.sqrt(3) / 1e3
+        return float(np.mean([voltage.size for voltage in self.voltages])) * ROOT3 / 1e3
 
 
 def find_buses(lines: Sequence[Pairing], terminals: Sequence[Terminal]) -> dict[Signal, Bus]:

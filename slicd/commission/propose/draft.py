@@ -1,6 +1,5 @@
 """Writes the commented configuration that `slicd init` prints."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
@@ -13,7 +12,7 @@ from slicd.commission.terminals import find_terminals
 from slicd.commission.yaml_text import channel_value, entry, flow
 from slicd.config.settings import Source
 from slicd.outputs.report.text import columns
-from slicd.text import counted, visible
+from slicd.text import counted, visible, wrapped
 
 _NO_LINE = """\
     # No two ends of one line were found. Give the data of both ends at once, over a time in which
@@ -99,9 +98,7 @@ def _span(seconds: float) -> str:
 
 def _comment(text: str, indent: int = 0) -> list[str]:
     start = " " * indent + "# "
-    return textwrap.wrap(
-        visible(text), 100, initial_indent=start, subsequent_indent=start, break_on_hyphens=False
-    )
+    return wrapped(text, 100, start, start)
 
 
 def _sources(source: Source | None) -> list[str]:

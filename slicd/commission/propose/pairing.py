@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
+from slicd.arrays import Real
 from slicd.commission.propose.neighbours import centred, nearest, profiles
 from slicd.commission.signals import Signal, words
 from slicd.commission.terminals import Terminal
 from slicd.commission.twoport import GROSS, Ends, Fit, fit_line, observe
 from slicd.config.settings import Screening
+from slicd.network import SURGE_OHM
 
 _CANDIDATES = 4  # for each terminal; more where there are few terminals
 _MARGIN = 4.0  # a rival that costs less than this much more is a close one
-_SURGE_OHM = 300.0
 _WORTH = 14.0  # of finding a line, against costs that are about minus a log-likelihood
 
 
@@ -134,8 +134,8 @@ def _is_a_line(pairing: Pairing) -> bool:
 def _implausibility(pairing: Pairing) -> float:
     """An overhead line has a surge impedance near 300 ohm. Cables exist, so the cost is bounded."""
     z, z_sd, b, b_sd, _ = pairing.fit
-    expected = z.imag / _SURGE_OHM**2
-    spread = b_sd**2 + (z_sd / _SURGE_OHM**2) ** 2 + 0.25 * abs(b * expected)
+    expected = z.imag / SURGE_OHM**2
+    spread = b_sd**2 + (z_sd / SURGE_OHM**2) ** 2 + 0.25 * abs(b * expected)
     losses = max(-z.real, z.real - 0.35 * z.imag, 0) / z_sd
     return min((b - expected) ** 2 / spread / 2, 5) + min(losses**2 / 2, 5)
 
@@ -196,7 +196,7 @@ def _choose(tested: list[Pairing]) -> list[Pairing]:
         sure |= more
 
 
-def _best_set(pairings: list[Pairing], costs: NDArray[np.float64]) -> list[Pairing]:
+def _best_set(pairings: list[Pairing], costs: Real) -> list[Pairing]:
     """A maximum-weight matching. The graph is not bipartite, so it is an integer program."""
     rows: dict[Signal, int] = {}
     ends = [rows.setdefault(current, len(rows)) for p in pairings for current in p.currents]

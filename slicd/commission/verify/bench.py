@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from slicd.batch import fold_name, match_channels
 from slicd.commission.sample import Sample
 from slicd.commission.signals import Series, Signal, find_signals, positive_sequence, usual
 from slicd.commission.terminals import Terminal, find_terminals
@@ -28,6 +27,7 @@ from slicd.config.document import Document, Place
 from slicd.config.loading import parse_config
 from slicd.config.settings import Config
 from slicd.errors import InputError
+from slicd.names import fold_name, match_channels
 from slicd.network import Channel, Line, Phasor
 
 _NAME_KEYS = ("name", "bus", "voltage", "current", "rqm", "other_currents")

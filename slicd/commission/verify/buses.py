@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slicd.batch import fold_name
 from slicd.commission.signals import Series, Signal, usual_ratio
 from slicd.commission.twoport import GROSS, compare, residuals, rms, step_noise
 from slicd.commission.verify.bench import Bench
 from slicd.commission.verify.costs import Balance, Laws, find_balance
 from slicd.commission.verify.gains import report_factor, wiring_factors
 from slicd.commission.yaml_text import channel_value
+from slicd.names import fold_name
 
 _SHORTLIST = 3
 

@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from slicd.commission.signals import THIRD, usual, usual_ratio
+from slicd.commission.signals import usual, usual_ratio
 from slicd.commission.verify.bench import Bench
 from slicd.commission.verify.findings import Fault
-from slicd.config.problems import MAX_SHOWN, nearest
-from slicd.network import Channel, Kind
-from slicd.sources.tables.units import NOMINAL_KV, ROOT3
+from slicd.config.problems import MAX_SHOWN
+from slicd.names import nearest
+from slicd.network import NOMINAL_KV, ROOT3, THIRD, Channel, Kind
 
 _LEVELS = {
     ROOT3: "root 3 times what {kv:g} kV gives line to neutral, as a line-to-line voltage would",
@@ -127,7 +127,7 @@ def _check_set(bench: Bench, channel: Channel, phases: list[complex]) -> None:
             )
             message = f"{', '.join(names)} are not the phases of one set: they stand as {sizes}."
             bench.report("phases", names, place, message)
-            bench.given_up |= {ln.name for ln in bench.network.lines if channel.name in ln.channels}
+            bench.given_up |= set(bench.network.lines_on[channel.name])
         return
     if factor != 1:
         message = f"{names[odd]} is {_ONE_PHASE[factor]}, against the other two phases."

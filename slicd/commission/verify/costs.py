@@ -25,17 +25,16 @@ _CAP = 3 * GROSS  # one broken law must not outweigh all the others
 def database_cost(line: Line, fit: Fit) -> float:
     """A wrong size is bounded, since the database may be at fault. A wrong sign is not."""
     z, z_sd, b, b_sd, _ = fit
-    r_listed, x_listed = line.r_pu * line.base_ohm, line.x_pu * line.base_ohm
 
     def distance(measured: float, sd: float, listed: float) -> float:
         return (measured - listed) ** 2 / (sd**2 + _DATABASE_SPREAD**2 * abs(measured * listed))
 
-    cost = min(distance(z.imag, z_sd, x_listed), 12)
-    if z.imag * x_listed < 0:
+    cost = min(distance(z.imag, z_sd, line.x_ohm), 12)
+    if z.imag * line.x_ohm < 0:
         cost += (z.imag / z_sd) ** 2
-    r_expected = min(r_listed / abs(x_listed), 2) * abs(z.imag)
+    r_expected = min(line.r_ohm / abs(line.x_ohm), 2) * abs(z.imag)
     cost += (z.real - r_expected) ** 2 / (z_sd**2 + (_DATABASE_SPREAD * abs(z)) ** 2)
-    return cost + (min(distance(b, b_sd, line.b_pu / line.base_ohm), 9) if line.b_pu else 0)
+    return cost + (min(distance(b, b_sd, line.b_siemens), 9) if line.b_pu else 0)
 
 
 def line_cost(bench: Bench, line: Line, ends: Ends, gains: Gains) -> float:

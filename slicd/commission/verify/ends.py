@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicd.batch import fold_name
 from slicd.commission.signals import Series, Signal, usual_ratio, words
 from slicd.commission.terminals import Terminal, compare_voltages
 from slicd.commission.twoport import GROSS, Ends, observe
@@ -14,6 +13,7 @@ from slicd.commission.verify.channels import true_kind
 from slicd.commission.verify.costs import database_cost, line_cost
 from slicd.commission.yaml_text import channel_value
 from slicd.config.document import Place
+from slicd.names import fold_name
 from slicd.network import End, Line
 
 _SIDES = ("from", "to")
@@ -201,7 +201,7 @@ def _alternatives(
 ) -> Iterator[tuple[Signal | None, Signal | None]]:
     own = _folded(line.channels)
     present = fold_name(line.channels[2 + side])
-    admittance = 1j * line.b_pu / line.base_ohm
+    admittance = 1j * line.b_siemens
     local = bench.terminals_at[_station(present)]
     for terminal in local:
         if present in map(fold_name, terminal.current.phases):

@@ -1,6 +1,5 @@
 """What `slicd check` reports, as text and as JSON."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,7 +7,7 @@ from typing import Any, Literal
 from slicd.config.document import Place
 from slicd.network import Network
 from slicd.result import SCHEMA
-from slicd.text import counted, visible
+from slicd.text import counted, visible, wrapped
 
 Fault = Literal[
     "missing", "kind", "phases", "ends", "polarity", "root3", "ratio", "angle", "kv", "charging",
@@ -70,10 +69,7 @@ class Verdict:
 
 def _findings_text(file_name: str, findings: Sequence[Finding]) -> Iterator[str]:
     for finding in findings:
-        heading = visible(f"{file_name}:{finding.line}: {finding.message}")
-        yield from textwrap.wrap(
-            heading, 100, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
-        )
+        yield from wrapped(f"{file_name}:{finding.line}: {finding.message}", 100, rest="  ")
         advice = None
         for mend in finding.mends:
             where = visible(mend.label)

@@ -14,14 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from slicd.commission.signals import THIRD
 from slicd.commission.twoport import GROSS, Ends
 from slicd.commission.verify.bench import Bench
 from slicd.commission.verify.costs import Gains, Laws, line_cost
 from slicd.commission.verify.ends import give_up
 from slicd.commission.verify.findings import Fault
-from slicd.network import Line
-from slicd.sources.tables.units import ROOT3
+from slicd.network import ROOT3, THIRD, Line
 
 _TWELFTH = cmath.rect(1, math.pi / 6)
 _TURNS = (-1, THIRD, 1 / THIRD)

@@ -3,8 +3,7 @@
 from slicd.commission.twoport import Fit
 from slicd.commission.verify.bench import Bench
 from slicd.commission.verify.gains import report_factor
-from slicd.network import Line
-from slicd.sources.tables.units import ROOT3
+from slicd.network import ROOT3, Line
 
 # A database that is 30 % off, by either reckoning, gives ratios from 0.7 to 1.43.
 _SOUND = (0.62, 1.47)
@@ -15,9 +14,9 @@ _WIDE = (0.55, 1.7)  # for x, which no common mistake moves by less
 def check_parameters(bench: Bench) -> None:
     for line, ends in bench.observed():
         fit = bench.fit(line, ends)
-        x_listed, b_listed = line.x_pu * line.base_ohm, line.b_pu / line.base_ohm
-        x, x_sd = fit.z_ohm.imag / x_listed, fit.z_sd / abs(x_listed)
-        b, b_sd = (fit.b_siemens / b_listed, fit.b_sd / b_listed) if b_listed else (1.0, 0.0)
+        x, x_sd = fit.z_ohm.imag / line.x_ohm, fit.z_sd / abs(line.x_ohm)
+        listed = line.b_siemens
+        b, b_sd = (fit.b_siemens / listed, fit.b_sd / listed) if listed else (1.0, 0.0)
         # Currents that are both k times too high divide x by k and multiply b by it.
         if factor := _common_root3(x, x_sd, b, b_sd):
             report_factor(bench, line.channels[2:], factor, f"by the x and b of {line.name}")
@@ -26,7 +25,7 @@ def check_parameters(bench: Bench) -> None:
             _mend_impedance(bench, line, fit)
         # A database is often off by one factor throughout, which x then shows.
         is_double = b - 1.5 * b_sd > max(1.3, _SOUND_APART * (x + x_sd)) and x > _SOUND[0]
-        is_absent = not b_listed and fit.b_siemens > 6 * fit.b_sd
+        is_absent = not listed and fit.b_siemens > 6 * fit.b_sd
         if _is_outside(b, 2 * b_sd, _SOUND) or is_double or is_absent:
             _mend_charging(bench, line, fit, b)
 
@@ -55,18 +54,18 @@ def _rounded(value: float) -> float:
 
 def _mend_impedance(bench: Bench, line: Line, fit: Fit) -> None:
     place, key = bench.line_places[line.name], _key(bench, line, "x_pu", "x_ohm")
-    x_ohm, x_listed = fit.z_ohm.imag, line.x_pu * line.base_ohm
+    x_ohm = fit.z_ohm.imag
     is_known = abs(x_ohm) > 3 * fit.z_sd
     shown = f"about {x_ohm:.3g} ohm" if is_known else f"under {abs(x_ohm) + 3 * fit.z_sd:.2g} ohm"
     message = (
-        f"x of {line.name} is given as {x_listed:.4g} ohm, and the data shows {shown}. Check the "
+        f"x of {line.name} is given as {line.x_ohm:.4g} ohm, and the data shows {shown}. Check the "
         "unit, base_mva and the ratios of both CTs, and look for a series capacitor."
     )
     bench.report("impedance", [line.name], (*place, key), message)
     if is_known:
         bench.edit((*place, key), _rounded(x_ohm / (line.base_ohm if key == "x_pu" else 1)))
         # A wrong unit or base hits r alike, and the data is a poor guide to r itself.
-        if not 1 / 3 < (ratio := abs(x_ohm / x_listed)) < 3:
+        if not 1 / 3 < (ratio := abs(x_ohm / line.x_ohm)) < 3:
             r_place = (*place, _key(bench, line, "r_pu", "r_ohm"))
             bench.edit(r_place, _rounded(float(bench.get(r_place)) * ratio))
 
@@ -83,7 +82,7 @@ def _mend_charging(bench: Bench, line: Line, fit: Fit, ratio: float) -> None:
         bench.edit(place, 2 * float(bench.get(place)))
         return
     message = (
-        f"b of {line.name} is given as {1e6 * line.b_pu / line.base_ohm:.4g} microsiemens, and "
+        f"b of {line.name} is given as {1e6 * line.b_siemens:.4g} microsiemens, and "
         f"the data shows about {_rounded(1e6 * fit.b_siemens):g}. Check the unit and base_mva, and "
         "look for a reactor on the line's side of a CT."
     )

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from slicd.arrays import Index, Real
 from slicd.jit import kernel
-from slicd.windows.groups import Index, Real
 
 _Places = NDArray[np.signedinteger[Any]]
 

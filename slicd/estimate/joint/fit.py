@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Mask, Real
 from slicd.estimate.gross import Start
 from slicd.estimate.joint.cholesky import Factor, NotPositiveError
 from slicd.estimate.joint.hypotheses import (
@@ -22,7 +23,7 @@ from slicd.estimate.joint.hypotheses import (
 from slicd.estimate.joint.noise import Noise
 from slicd.estimate.joint.terms import Layout, Terms, linearise
 from slicd.estimate.joint.unknowns import ANGLE, COMMON, MAGNITUDE, PARAMETER, Unknowns
-from slicd.windows.groups import Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import Groups
 
 _MAX_STEP = 0.4  # in any log
 _MAX_ITERATIONS = 25

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from slicd.arrays import Index, Real
 from slicd.estimate.joint.cholesky import Factor
 from slicd.estimate.joint.unknowns import MAGNITUDE, STEP, Unknowns
-from slicd.windows.groups import Index, Real
 
 _WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
 _RIVAL = np.log(0.02)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from slicd.arrays import Mask, spans
 from slicd.estimate.evidence import Evidence
 from slicd.estimate.gross import Start
 from slicd.estimate.joint.fit import Fit, FitError, fit_island
@@ -11,7 +12,7 @@ from slicd.estimate.joint.noise import Noise
 from slicd.estimate.joint.unknowns import Unknowns
 from slicd.estimate.joint.verdict import Verdict, judge, residuals
 from slicd.network import Network
-from slicd.windows.groups import Groups, Mask, spans
+from slicd.windows.groups import Groups
 from slicd.windows.observe import Observations
 
 _RUNAWAY = 0.7  # in the log of a factor

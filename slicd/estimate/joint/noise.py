@@ -8,11 +8,12 @@ learns apart, so that one that fits badly widens only itself.
 
 import numpy as np
 
+from slicd.arrays import Complex, Index, Mask, Real
 from slicd.estimate.forms import mean_scatter, persistence
 from slicd.estimate.joint.terms import Points, Terms
 from slicd.estimate.priors import WALK_PER_S
 from slicd.jit import kernel
-from slicd.windows.groups import BALANCE, PAIR, Complex, Groups, Index, Mask, Real
+from slicd.windows.groups import BALANCE, PAIR, Groups
 from slicd.windows.observe import Observations
 
 _FLOOR = 1e-6**2  # relative variance of a point, however long it is averaged: no line is a pure pi

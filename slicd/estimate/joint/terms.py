@@ -19,9 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Complex, Index, Real
 from slicd.estimate.joint.unknowns import Unknowns
 from slicd.jit import inlined, kernel, stack_array
-from slicd.windows.groups import BALANCE, LINE, Complex, Groups, Index, Real
+from slicd.windows.groups import BALANCE, LINE, Groups
 
 Residuals = NDArray[np.complex64]
 

@@ -21,9 +21,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from slicd.arrays import Index, Real, offsets
 from slicd.estimate.joint.cholesky import Pattern
 from slicd.estimate.priors import COMMON_SD, OWN_SD, factor_sd, parameter_scales, parameter_sd
-from slicd.windows.groups import BALANCE, LINE, Groups, Index, Real, offsets
+from slicd.windows.groups import BALANCE, LINE, Groups
 
 MAGNITUDE, ANGLE, CLOCK, BOTH_CTS, PARAMETER, COMMON, CORONA, TILT, CREEP, SHUNT, STEP = range(11)
 

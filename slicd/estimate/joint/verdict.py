@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slicd.arrays import Index
 from slicd.estimate.joint.fit import Fit
 from slicd.estimate.joint.unknowns import ANGLE, BOTH_CTS, CLOCK, CREEP, MAGNITUDE, SHUNT, Unknowns
 from slicd.estimate.priors import NO_DATA, factor_sd, prior_channel, prior_line
 from slicd.result import ChannelResult, Estimate, LineResult, Residuals, Status
-from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups, Index
+from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups
 from slicd.windows.observe import Observations
 
 # x is weak once its deviation is this many times what the transformers' classes alone leave.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from slicd.outputs.report.markup import Content, Markup, tag
 from slicd.outputs.report.text import moment
+from slicd.result import INTERVAL
 
-INTERVAL = 1.96  # deviations each way in an error bar: 95 %
 REACH = 2.0  # charts of factors span this many class limits each way
 _BAR_WIDTH, _BAR_HEIGHT, _BAR_MARGIN = 150, 16, 7
 

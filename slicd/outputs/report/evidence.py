@@ -29,10 +29,6 @@ class Evidence:
     def __init__(self, snapshot: Snapshot, network: Network) -> None:
         self.snapshot, self._network = snapshot, network
         self._lines = {line.name: line for line in network.lines}
-        self._line_of: dict[str, list[str]] = {}
-        for line in network.lines:
-            for name in line.channels:
-                self._line_of.setdefault(name, []).append(line.name)
         self._anchors = {name: f"l{k}" for k, name in enumerate(snapshot.lines)}
         self._anchors |= {name: f"c{k}" for k, name in enumerate(snapshot.channels)}
         self._residuals = {name: r for name, r in snapshot.residuals.items() if r.time_us}
@@ -49,9 +45,9 @@ class Evidence:
         if line := self._lines.get(name):
             return f"{line.from_end.bus} to {line.to_end.bus}, {line.kv:g} kV"
         if channel := self._network.channels.get(name):
-            lines = " on " + ", ".join(self._line_of[name]) if name in self._line_of else ""
-            kind = KIND_NAMES[channel.kind]
-            return f"class {channel.accuracy.name} {kind} at {channel.bus}{lines}"
+            lines = ", ".join(self._network.lines_on[name])
+            what = f"class {channel.accuracy.name} {KIND_NAMES[channel.kind]} at {channel.bus}"
+            return f"{what} on {lines}" if lines else what
         return ""
 
     def factors(self) -> Iterator[Content]:
@@ -205,11 +201,7 @@ class Evidence:
 
     def _line_row(self, line: Line, mark: str, reaches: Sequence[float]) -> Markup:
         result = self.snapshot.lines[line.name]
-        stored = (
-            line.r_pu * line.base_ohm,
-            line.x_pu * line.base_ohm,
-            line.b_pu / line.base_ohm * 1e6,
-        )
+        stored = line.r_ohm, line.x_ohm, 1e6 * line.b_siemens
         cells = [_name(line.name, f"{line.kv:g} kV")]
         for estimate, database, percent, reach in zip(
             (result.r_ohm, result.x_ohm, result.b_us),

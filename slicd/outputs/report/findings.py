@@ -7,9 +7,8 @@ from typing import Literal
 
 from slicd.network import Channel, Line, Network
 from slicd.outputs.report import ranking
-from slicd.outputs.report.charts import INTERVAL
 from slicd.outputs.report.text import deviation, four_figures, signed
-from slicd.result import Alarm, ChannelResult, LineResult, Snapshot
+from slicd.result import INTERVAL, Alarm, ChannelResult, LineResult, Snapshot
 from slicd.text import counted
 
 Level = Literal["act", "watch", "database", "data"]

@@ -13,7 +13,7 @@ from slicd.outputs.report.findings import Finding, Level, findings
 from slicd.outputs.report.markup import Content, Markup, joined, tag
 from slicd.outputs.report.text import period
 from slicd.result import Snapshot
-from slicd.text import counted
+from slicd.text import counted, listed
 from slicd.version import __version__
 
 _LEVELS: dict[Level, str] = {
@@ -65,7 +65,7 @@ def html_report(
         tag(
             "header",
             tag("h1", "Instrument transformer and line report"),
-            tag("p.about", span, " · ", _few(sources), " · ", f"method {snapshot.method}"),
+            tag("p.about", span, " · ", listed(sources), " · ", f"method {snapshot.method}"),
             tag("nav", links),
         ),
         _verdict(snapshot, found),
@@ -80,11 +80,6 @@ def html_report(
     style = Markup(files(__package__).joinpath("report.css").read_text("utf-8"))
     head = tag("head", _HEAD, tag("title", f"slicd report, {span}"), tag("style", style))
     return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en") + "\n"
-
-
-def _few(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return ", ".join(names[:3]) + more
 
 
 def _verdict(snapshot: Snapshot, found: Sequence[Finding]) -> Markup:

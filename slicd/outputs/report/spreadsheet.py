@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from slicd.network import Network
 from slicd.outputs.report import ranking
-from slicd.result import Snapshot, format_time
+from slicd.result import Snapshot
 from slicd.text import visible
+from slicd.times import format_time
 
 Cell = str | float | None
 

@@ -1,6 +1,5 @@
 """A snapshot as plain text for a terminal or a pipe: alarms, factors, then lines, worst first."""
 
-import textwrap
 from collections.abc import Iterable
 
 from slicd.network import Network
@@ -15,7 +14,7 @@ from slicd.outputs.report.text import (
     signed,
 )
 from slicd.result import Alarm, ChannelResult, LineResult, Snapshot
-from slicd.text import counted, visible
+from slicd.text import counted, visible, wrapped
 
 WIDTH = 80
 
@@ -37,8 +36,8 @@ def alarm_lines(alarms: Iterable[Alarm]) -> list[str]:
     lines = []
     for alarm in alarms:
         subjects = (", " if alarm.kind == "data" else " or ").join(alarm.subjects)
-        lines += _wrapped(f"ALARM {alarm.kind}: {subjects}", "", "  ")
-        lines += _wrapped(alarm.message, "  ", "  ")
+        lines += wrapped(f"ALARM {alarm.kind}: {subjects}", WIDTH, rest="  ")
+        lines += wrapped(alarm.message, WIDTH, "  ", "  ")
     return lines
 
 
@@ -60,18 +59,7 @@ class _Notes:
 
     def lines(self) -> list[str]:
         numbered = self._numbers.items()
-        return [line for text, n in numbered for line in _wrapped(text, f"[{n}] ", "    ")]
-
-
-def _wrapped(text: str, first: str, rest: str) -> list[str]:
-    return textwrap.wrap(
-        visible(text),
-        WIDTH,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+        return [line for text, n in numbered for line in wrapped(text, WIDTH, f"[{n}] ", "    ")]
 
 
 def _heading(snapshot: Snapshot) -> str:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from slicd.result import Estimate, format_time
+from slicd.result import Estimate
+from slicd.times import format_time
 
 KIND_NAMES = {"voltage": "VT", "current": "CT"}
 

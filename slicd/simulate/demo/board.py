@@ -1,12 +1,13 @@
 """What has arrived over MQTT, and how it looks beside the truth in 80 columns and 24 rows."""
 
-import textwrap
 from collections.abc import Iterable
 from statistics import fmean
 
 from slicd.outputs.report.text import columns, deviation, four_figures
-from slicd.result import Alarm, ChannelResult, Json, LineResult, parse_time
+from slicd.result import Alarm, ChannelResult, Json, LineResult
 from slicd.simulate.simulation import Simulation, Truth
+from slicd.text import wrapped
+from slicd.times import parse_time
 
 WIDTH = 79
 HEIGHT = 23
@@ -96,5 +97,5 @@ def clock(second: float) -> str:
     return f"{minutes // 60}h{minutes % 60:02}"
 
 
-def wrapped(event: str) -> list[str]:
-    return textwrap.wrap(event, WIDTH, subsequent_indent=" " * 6, break_on_hyphens=False)
+def event_lines(event: str) -> list[str]:
+    return wrapped(event, WIDTH, rest=" " * 6)

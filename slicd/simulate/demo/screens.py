@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from slicd.simulate.demo.board import HEIGHT, Board, clock, wrapped
+from slicd.simulate.demo.board import HEIGHT, Board, clock, event_lines
 
 _TABLE_EVERY_S = 900.0  # of simulated time, in a pipe
 
@@ -21,9 +21,9 @@ def page(board: Board) -> list[str]:
     top = [_heading(board), *board.table(), ""]
     events: list[str] = []
     for event in reversed(board.events):
-        if events and len(top) + len(wrapped(event)) + len(events) > HEIGHT:
+        if events and len(top) + len(event_lines(event)) + len(events) > HEIGHT:
             break
-        events = wrapped(event) + events
+        events = event_lines(event) + events
     return (top + events)[:HEIGHT]
 
 
@@ -59,7 +59,7 @@ def _running(board: Board) -> Iterator[Callable[[], None]]:
     def show() -> None:
         nonlocal told
         for event in board.events[told:]:
-            print(*wrapped(event), sep="\n", flush=True)
+            print(*event_lines(event), sep="\n", flush=True)
         told = len(board.events)
         if board.time_s >= tabled_s + _TABLE_EVERY_S:
             table()

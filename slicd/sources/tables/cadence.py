@@ -9,9 +9,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask
 from slicd.errors import InputError
-from slicd.sources.tables.table import Block, Notify
-from slicd.text import counted
+from slicd.sources.tables.table import Block
+from slicd.text import Notify, counted
 
 _RATES = (2, 4, 5, 6, 10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
 _SURVEY_ROWS = 300
@@ -27,7 +28,7 @@ class Cadence:
     lead_us: float = 0.0
 
 
-def _repeats(block: Block) -> NDArray[np.bool_]:
+def _repeats(block: Block) -> Mask:
     """[row]: whether it is the row above once more."""
     above, below = block.values[:-1], block.values[1:]
     same = ((above == below) | (np.isnan(above) & np.isnan(below))).all(axis=(1, 2))

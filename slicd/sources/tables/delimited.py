@@ -16,9 +16,9 @@ from slicd.sources.options import AngleUnit, ReadOptions
 from slicd.sources.tables.header import find_header, split_line
 from slicd.sources.tables.numbers import decimal_mark, read_number, read_plain_numbers
 from slicd.sources.tables.status import find_status
-from slicd.sources.tables.table import Block, Notify, rows_per_block
+from slicd.sources.tables.table import Block, rows_per_block
 from slicd.sources.tables.timestamps import find_time_columns, unwrap
-from slicd.text import counted
+from slicd.text import Notify, counted
 
 _HEAD_LINES = 2500  # the Connection Tester can log data for a while before it writes a header
 _HEAD_CHARACTERS = 4 * 2**20

@@ -11,16 +11,18 @@ from typing import BinaryIO
 
 import numpy as np
 
-from slicd.batch import Batch, Layout, fold_name, match_channels
+from slicd.batch import Batch, Layout
 from slicd.errors import InputError
-from slicd.network import Network
+from slicd.names import fold_name, match_channels
+from slicd.network import ROOT3, Network
 from slicd.sources.options import ReadOptions
 from slicd.sources.tables.cadence import find_cadence, retime
 from slicd.sources.tables.delimited import DelimitedTable
 from slicd.sources.tables.records import Record, is_record
-from slicd.sources.tables.table import Notify, Pair, Table, file_label
+from slicd.sources.tables.table import Pair, Table, file_label
 from slicd.sources.tables.text import choose_encoding, read_lines
-from slicd.sources.tables.units import ROOT3, settle_units
+from slicd.sources.tables.units import settle_units
+from slicd.text import Notify
 
 _HEAD_BYTES = 2**20
 _FOREIGN = {

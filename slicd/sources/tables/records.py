@@ -16,16 +16,18 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask, Real
 from slicd.config.encoding import STRAY_BYTES, detect_encoding
 from slicd.errors import InputError
 from slicd.sources.options import AngleUnit
 from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
 from slicd.sources.tables.numbers import read_plain_numbers
 from slicd.sources.tables.status import is_unusable
-from slicd.sources.tables.table import Block, Notify, Pair, rows_per_block
+from slicd.sources.tables.table import Block, Pair, rows_per_block
 from slicd.sources.tables.text import choose_encoding, read_lines
-from slicd.sources.tables.timestamps import to_us, unwrap
-from slicd.text import counted
+from slicd.sources.tables.timestamps import unwrap
+from slicd.text import Notify, counted
+from slicd.times import to_us
 
 MAX_CONFIGURATION = 32 * 2**20
 
@@ -36,7 +38,7 @@ _NO_STAMP = 0xFFFFFFFF
 _POOR_TIME_QUALITY = 6  # the FRACSEC code for an error of up to 100 microseconds
 
 # Sample numbers, timestamps, analogs [row, channel] and digitals [row, channel], as stored.
-_Samples = tuple[NDArray[Any], NDArray[Any], NDArray[np.float64], NDArray[Any]]
+_Samples = tuple[NDArray[Any], NDArray[Any], Real, NDArray[Any]]
 
 
 def is_record(head: bytes) -> bool:
@@ -151,7 +153,7 @@ class Record:
         steps_us = np.diff(stamps.astype(np.int64)) * self._stamp_us()
         return bool(rate <= 0 or (len(steps_us) and 0.4 < np.median(steps_us) * rate / 1e6 < 2.5))
 
-    def _elapsed_us(self, numbers: NDArray[Any]) -> NDArray[np.float64]:
+    def _elapsed_us(self, numbers: NDArray[Any]) -> Real:
         elapsed_us, first = np.zeros(len(numbers)), 1.0
         rates = [(rate, last) for rate, last in self._cfg.sample_rates if rate > 0]
         for rate, last in [*rates[:-1], (rates[-1][0], np.inf)]:
@@ -159,7 +161,7 @@ class Record:
             first = last
         return elapsed_us
 
-    def _flagged(self, digitals: NDArray[Any]) -> NDArray[np.bool_]:
+    def _flagged(self, digitals: NDArray[Any]) -> Mask:
         flagged = np.zeros((len(digitals), len(self._words) + 1), bool)
         for index, first in enumerate(self._words.values()):
             words = digitals[:, first : first + 16].astype(bool) @ (1 << np.arange(16))

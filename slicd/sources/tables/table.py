@@ -1,7 +1,7 @@
 """What the CSV and COMTRADE readers have in common: columns that pair up, and blocks of rows."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -9,10 +9,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from slicd.arrays import Mask, Real
 from slicd.network import Kind
 from slicd.sources.options import AngleUnit, VoltageBasis
-
-Notify = Callable[[str], None]
+from slicd.text import Notify
 
 # A date and time in a file's name: 20260101_120000, 2026-01-01T12-00-00 or SEL's 260101,120000000.
 NAME_STAMP = re.compile(
@@ -41,8 +41,8 @@ class Block:
     """Consecutive rows, in the file's own units."""
 
     time_us: NDArray[np.int64]
-    values: NDArray[np.float64]  # [row, pair, 2]; NaN where missing
-    flagged: NDArray[np.bool_]  # [row, status]
+    values: Real  # [row, pair, 2]; NaN where missing
+    flagged: Mask  # [row, status]
 
     def __getitem__(self, rows: slice) -> "Block":
         return Block(self.time_us[rows], self.values[rows], self.flagged[rows])

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from slicd.config.encoding import LEGACY, STRAY_BYTES, detect_encoding
 from slicd.errors import InputError
-from slicd.sources.tables.table import Notify
+from slicd.text import Notify
 
 MAX_LINE = 8 * 2**20  # characters
 

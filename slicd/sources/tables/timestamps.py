@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from itertools import pairwise
 from statistics import median_high
 
@@ -17,9 +17,10 @@ from slicd.sources.tables import dates
 from slicd.sources.tables.dates import DAY_US
 from slicd.sources.tables.header import Header
 from slicd.sources.tables.numbers import read_number
-from slicd.sources.tables.table import NAME_STAMP, Notify
+from slicd.sources.tables.table import NAME_STAMP
+from slicd.text import Notify
+from slicd.times import to_us
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LATEST_US = 2**32 * 1_000_000  # as far as C37.118's seconds reach
 _TIME_LABEL = re.compile(r"time|date|epoch|utc|ticks|\b(t|ts|soc|sec|secs|seconds?)\b")
 _FRACTION_LABEL = re.compile(r"frac\w*( sec\w*)?|(milli|micro|nano)\w*|[mun]s(ec)?")
@@ -75,10 +76,6 @@ def unwrap(counts: NDArray[np.int64], period: int, before: int | None) -> NDArra
     return np.asarray(counts - period * np.cumsum((steps + period // 2) // period))
 
 
-def to_us(moment: datetime) -> int:
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
-
-
 def find_time_columns(
     header: Header,
     sample: Rows,
@@ -111,7 +108,7 @@ def find_time_columns(
         taken = f"{start:%Y-%m-%d %H:%M:%S} UTC, from the file's name" if start else "1970-01-01"
         unit = {1e6: "seconds", 1e3: "milliseconds"}.get(found.unit_us or 0, "time")
         notify(f"its times have no date; taken as {unit} since {taken} (--start sets it)")
-    origin_us = to_us(start or _EPOCH)
+    origin_us = to_us(start) if start else 0
     return replace(
         found, origin_us=origin_us - (origin_us % found.wraps_us if found.wraps_us else 0)
     )

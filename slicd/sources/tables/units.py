@@ -7,20 +7,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from slicd.batch import match_channels
+from slicd.arrays import Mask, Real
 from slicd.errors import InputError
-from slicd.network import Kind, Network
+from slicd.names import match_channels
+from slicd.network import NOMINAL_KV, ROOT3, Kind, Network
 from slicd.sources.options import AngleUnit, ReadOptions, VoltageBasis
-from slicd.sources.tables.table import Block, Notify, Pair, Table
-
-ROOT3 = math.sqrt(3)
-# Nominal system voltages in use, line to line.
-NOMINAL_KV = (
-    0.208, 0.4, 0.48, 0.69, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 24.9, 33, 34.5, 46,
-    66, 69, 110, 115, 132, 138, 150, 161, 220, 230, 275, 330, 345, 380, 400, 500, 735, 765, 1000,
-)  # fmt: skip
+from slicd.sources.tables.table import Block, Pair, Table
+from slicd.text import Notify
 
 _SCALES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3}
 _SURVEY_VALUES = 3_000_000
@@ -29,18 +23,16 @@ _MAX_KA = 20  # above this, a number is amps
 # Volts of the mains and of VT secondaries, which a reading in kV could be mistaken for.
 _LOW_VOLTAGES = ((54, 72), (98, 126), (218, 250), (268, 285), (380, 420), (460, 495))
 
-Values = NDArray[np.float64]
-
 
 class _Angles:
     """What the angles of the rows seen so far prove about their unit."""
 
-    def __init__(self, currents: NDArray[np.bool_]) -> None:
+    def __init__(self, currents: Mask) -> None:
         self._currents = currents
         self._low, self._high = math.inf, -math.inf
-        self._opening: Values | None = None
+        self._opening: Real | None = None
 
-    def add(self, angles: Values) -> None:
+    def add(self, angles: Real) -> None:
         if (known := angles[np.isfinite(angles)]).size:
             # A corrupt cell or two must not decide.
             low, high = np.quantile(known, [0.001, 0.999], method="nearest")
@@ -151,7 +143,7 @@ def _holds_a_line(pairs: Sequence[Pair], network: Network | None) -> bool:
 
 def _survey(
     blocks: Iterable[Block], pairs: Sequence[Pair], open_angles: list[int], angles: _Angles
-) -> Values:
+) -> Real:
     """[pair]: its usual magnitude, or zero if it has none. Reads no further than it must."""
     rectangular = np.array([pair.rectangular for pair in pairs])
     sizes, seen = np.zeros(len(pairs)), 0
@@ -184,7 +176,7 @@ def _is_near(ratio: float) -> bool:
     return 0.8 < ratio < 1.25
 
 
-def _energised(pairs: Sequence[Pair], sizes: Values, wanted: Iterable[int]) -> list[int]:
+def _energised(pairs: Sequence[Pair], sizes: Real, wanted: Iterable[int]) -> list[int]:
     """Leaves out dead buses, and negative and zero sequences."""
     voltages = [k for k in wanted if pairs[k].kind == "voltage"]
     highest = max((sizes[k] for k in voltages), default=0)
@@ -193,7 +185,7 @@ def _energised(pairs: Sequence[Pair], sizes: Values, wanted: Iterable[int]) -> l
 
 def _settle_voltage_unit(
     pairs: list[Pair],
-    sizes: Values,
+    sizes: Real,
     nominal: dict[int, float],
     network: Network | None,
     notify: Notify,
@@ -230,7 +222,7 @@ def _settle_voltage_unit(
     return _scaled(pairs, "voltage", _SCALES[unit])
 
 
-def _settle_current_unit(pairs: list[Pair], sizes: Values, notify: Notify) -> list[Pair]:
+def _settle_current_unit(pairs: list[Pair], sizes: Real, notify: Notify) -> list[Pair]:
     unsettled = [k for k, p in enumerate(pairs) if p.kind == "current" and p.scale is None]
     if 0 < (highest := max(sizes[unsettled], default=0)) < _MAX_KA:
         raise InputError(
@@ -248,7 +240,7 @@ def _scaled(pairs: list[Pair], kind: Kind, scale: float) -> list[Pair]:
 
 def _settle_basis(
     pairs: list[Pair],
-    sizes: Values,
+    sizes: Real,
     nominal: dict[int, float],
     network: Network | None,
     is_verbatim: bool,
@@ -279,7 +271,7 @@ def _settle_basis(
     return [replace(p, basis=p.basis or basis) if p.kind == "voltage" else p for p in pairs]
 
 
-def _basis_by_level(volts: Values, levels_kv: Iterable[float]) -> VoltageBasis | None:
+def _basis_by_level(volts: Real, levels_kv: Iterable[float]) -> VoltageBasis | None:
     """The one reading under which the voltages are those of a real system."""
     levels = 1e3 * np.array(list(levels_kv), float)
     phase, line = (
