@@ -3,10 +3,12 @@
 Kernels that call each other must share a file: numba's cache does not notice an edit elsewhere.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -14,12 +16,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
 
 
+def can_cache(function: Callable[..., Any]) -> bool:
+    """False for a read-only install with no home."""
+    try:
+        numba.njit(cache=True)(function)
+    except RuntimeError:
+        return False
+    return True
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # a read-only install with no home
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    return cast(_Function, numba.njit(cache=can_cache(function), **_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -42,3 +50,21 @@ def _allocate(_: Any, length: Any, like: Any) -> Any:
 def stack_array(length: int, like: Any) -> Any:
     """Scratch of a constant length inside a kernel, which the compiler can keep in registers."""
     return numba.carray(_allocate(length, like), length)
+
+
+class _OnCompile(event.Listener):  # type: ignore[misc]
+    def __init__(self, react: Callable[[], None]) -> None:
+        self._react = react
+
+    def on_start(self, _: object) -> None:
+        self._react()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@contextmanager
+def before_compiling(react: Callable[[], None]) -> Iterator[None]:
+    """Calls `react` for each function that is not in the cache. If it raises, so does the call."""
+    with event.install_listener("numba:compile", _OnCompile(react)):
+        yield

@@ -58,11 +58,10 @@ class Causes:
             self.all.append(Cause(label, tuple(names[c] for c in members)))
             acts += [[2 * c + part for c in members] for part in range(2)]
         for i, line in enumerate(groups.network.lines):
+            name, first = (line.name,), self.line_at + _PARTS * i
             for parts in _LINE_CAUSES:
-                self.all.append(Cause("corona" if parts == (G,) else "line", (line.name,), parts))
-                acts += [[self.line_at + _PARTS * i + part] for part in parts] + [[]] * (
-                    2 - len(parts)
-                )
+                self.all.append(Cause("corona" if parts == (G,) else "line", name, parts))
+                acts += [[first + part for part in parts[k : k + 1]] for k in range(2)]
         self.index = {cause: h for h, cause in enumerate(self.all)}
         self.action = incidence(acts, self.width)  # [2 x cause, elementary]
         self.penalty = np.array(

@@ -42,7 +42,7 @@ class Comparison:
         matrix, pull = sparse.csr_array((width, width)), np.zeros(width)
         for block, every_index, gram, own_pull in self.parts:
             keep = ~without[block.groups]
-            index, size = every_index[keep], every_index.shape[1]
+            index, size = every_index[keep].astype(np.int32), every_index.shape[1]
             places = np.repeat(index, size, axis=1).ravel(), np.tile(index, size).ravel()
             matrix = matrix + sparse.csr_array((gram[keep].ravel(), places), shape=(width, width))
             pull += np.bincount(index.ravel(), own_pull[keep].ravel(), width)

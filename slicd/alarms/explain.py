@@ -21,6 +21,7 @@ _KNOWN_BONUS = 8.0  # a cause that has moved before is the likelier to have move
 _SPLIT_PENALTY = 16.0
 _LEAST_SPLIT = 0.006
 _MAX_CLUSTER = 300
+_CAUSES_AT_ONCE = 10_000  # bounds the temporaries
 _MAX_FINDINGS = 12
 _MAX_SD = 0.03
 _SIGNATURE_ERROR = 0.015
@@ -76,6 +77,17 @@ def _solve_each(a: Real, b: Real, c: Real, pull: Real) -> tuple[Real, Real, Real
     return sizes, sd, (sizes[:, 0] * p + sizes[:, 1] * q) * (1 + _SIGNATURE_ERROR**2 * one_size)
 
 
+def _own_grams(action: sparse.csr_array, gram: sparse.csr_array) -> Real:
+    """[(a, b, c), cause]: the blocks on the diagonal of action gram action^T."""
+    parts = []
+    for at in range(0, action.shape[0], 2 * _CAUSES_AT_ONCE):
+        some = action[at : at + 2 * _CAUSES_AT_ONCE]
+        first, second = some[::2], some[1::2]
+        pairs = (first, first), (first, second), (second, second)
+        parts.append([(u @ gram * v).sum(axis=1) for u, v in pairs])
+    return np.hstack(parts)
+
+
 def _as_change(cause: Cause, sizes: Real) -> complex:
     change = complex(*sizes)
     return change if cause.of_line else cmath.log(1 + change or 1e-9)
@@ -126,11 +138,7 @@ class Explanation:
     def _solve(self) -> None:
         causes, groups = self._causes, self._causes.groups
         self._gram, self._pull = self._comparison.equations(self.set_aside)
-        first, second = causes.action[::2], causes.action[1::2]
-        a, b, c = (
-            (u @ self._gram * v).sum(axis=1)
-            for u, v in ((first, first), (first, second), (second, second))
-        )
+        a, b, c = _own_grams(causes.action, self._gram)
         self._sizes, self._sd, self._gain = _solve_each(a, b, c, self._pull)
         # Pairs alone cannot tell a VT from a split bus.
         lines, balances = (

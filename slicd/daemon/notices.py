@@ -5,7 +5,7 @@ import math
 import time
 
 from slicd.daemon import systemd
-from slicd.outputs.metrics import Reading
+from slicd.outputs.exposition import Reading
 from slicd.outputs.status import missing_channels
 from slicd.outputs.vitals import Vitals
 

@@ -172,6 +172,7 @@ class Pipeline:
         else:
             self._solve_duration_s = time.monotonic() - began_s
             await self._recorder.record(self._engine, snapshot, solved=True)
+            await self._solver(memory.exempt, snapshot)
             self._failed_fits += snapshot.failed_fits
             self._cycles += 1
             self._last_cycle_s = time.time()

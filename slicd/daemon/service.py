@@ -8,24 +8,24 @@ from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from slicd.c37118.warming import warm_up_decoder
 from slicd.config.loading import load_config
 from slicd.config.settings import Config
 from slicd.daemon import control, memory, systemd
 from slicd.daemon.feed import Feed
 from slicd.daemon.folder import claimed, default_folder
+from slicd.daemon.kernels import prepare_kernels
 from slicd.daemon.lag import LagProbe
 from slicd.daemon.notices import Notices
 from slicd.daemon.pipeline import Pipeline
 from slicd.daemon.recorder import Recorder
 from slicd.daemon.tasks import end_tasks
 from slicd.daemon.worker import Worker
-from slicd.engine import Engine, warm_up
+from slicd.engine import Engine
 from slicd.errors import InputError, SlicdError
 from slicd.outputs.endpoints import Endpoints, Pages
+from slicd.outputs.exposition import Exposition, Reading
 from slicd.outputs.login import read_login
 from slicd.outputs.messages import to_json
-from slicd.outputs.metrics import Exposition, Reading
 from slicd.outputs.outbox import Undelivered
 from slicd.outputs.status import status_json
 from slicd.outputs.store import Store
@@ -150,8 +150,7 @@ class _Service:
         self._loops.append(self._tasks.create_task(self._refresh_for_ever()))
         await self._resources.enter_async_context(control.listening(folder, self._answer))
 
-        await workers["config"](warm_up)
-        await workers["config"](warm_up_decoder)
+        await prepare_kernels(workers["config"])
         memory.settle()
         await feed.configure(config.sources)
         loops = [pipeline.ingest_for_ever(), pipeline.solve_for_ever(), self._lag.run()]

@@ -29,6 +29,6 @@ def channel_sets(groups: Groups, same_as: Index) -> dict[tuple[int, ...], Label]
 
 
 def incidence(sets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
-    row = np.repeat(np.arange(len(sets)), [len(members) for members in sets])
-    column = np.array([c for members in sets for c in members], np.int64)
+    row = np.repeat(np.arange(len(sets), dtype=np.int32), [len(members) for members in sets])
+    column = np.array([c for members in sets for c in members], np.int32)
     return sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(sets), width))

@@ -2,11 +2,12 @@
 event loop is stuck."""
 
 import logging
+import re
 import socket
 import socketserver
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -14,10 +15,12 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from slicd.errors import SlicdError
+from slicd.outputs.exposition import Page
 
 MAX_CONNECTIONS = 32
 
 _PLAIN = "text/plain; charset=utf-8"
+_TAKES_GZIP = re.compile(r"\bgzip\b(?! *; *q=0(?!\.0*[1-9]))", re.I)
 _PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 
 log = logging.getLogger(__name__)
@@ -25,7 +28,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Pages:
-    metrics: Callable[[], list[bytes]]
+    metrics: Callable[[], Page]
     unhealthy: Callable[[], str | None]  # why, or None if all is well
     unready: Callable[[], str | None]
 
@@ -84,21 +87,34 @@ class _Handler(BaseHTTPRequestHandler):
         pages = self.server.pages
         path = self.path.partition("?")[0]
         if path == "/metrics":
-            self._reply(HTTPStatus.OK, _PROMETHEUS, pages.metrics())
+            self._send_metrics(pages.metrics())
         elif check := {"/healthz": pages.unhealthy, "/readyz": pages.unready}.get(path):
             trouble = check()
-            status = HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK
-            self._reply(status, _PLAIN, [f"{trouble or 'ok'}\n".encode()])
+            self._say(HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK, trouble or "ok")
         else:
-            self._reply(HTTPStatus.NOT_FOUND, _PLAIN, [b"try /metrics, /healthz or /readyz\n"])
+            self._say(HTTPStatus.NOT_FOUND, "try /metrics, /healthz or /readyz")
 
     def do_HEAD(self) -> None:
         self.do_GET()
 
-    def _reply(self, status: HTTPStatus, content_type: str, parts: list[bytes]) -> None:
+    def _say(self, status: HTTPStatus, text: str) -> None:
+        body = f"{text}\n".encode()
         self.send_response(status)
+        self._finish_reply(_PLAIN, len(body), [body])
+
+    def _send_metrics(self, page: Page) -> None:
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Vary", "Accept-Encoding")
+        if _TAKES_GZIP.search(self.headers.get("Accept-Encoding", "")):
+            parts = page.gzipped()
+            self.send_header("Content-Encoding", "gzip")
+            self._finish_reply(_PROMETHEUS, sum(map(len, parts)), parts)
+        else:
+            self._finish_reply(_PROMETHEUS, page.length, page.plain())
+
+    def _finish_reply(self, content_type: str, length: int, parts: Iterable[bytes]) -> None:
         self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(sum(map(len, parts))))
+        self.send_header("Content-Length", str(length))
         self.end_headers()
         if self.command == "GET":
             self.wfile.writelines(parts)

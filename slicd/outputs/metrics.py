@@ -1,16 +1,13 @@
-"""The Prometheus text of a network, its latest snapshot and the daemon's vitals.
+"""The Prometheus series of a network, its latest snapshot and the daemon's vitals.
 
 An unknown value is left out and never given as NaN, which would spread through every average.
 """
 
 import math
-import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, get_args
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from slicd.network import Network
@@ -32,51 +29,6 @@ _CHANNEL_ESTIMATES = (
 )
 
 
-class Reading(NamedTuple):
-    """Immutable, so that a scrape can render it on its own thread."""
-
-    network: Network
-    snapshot: Snapshot | None
-    vitals: Vitals
-
-
-class Exposition:
-    """Renders readings. The series of lines and channels are rendered once a result, not once a
-    scrape: a large network has some 200,000 of them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._rendered: dict[object, tuple[object, bytes]] = {}
-        self._process = ProcessCollector(registry=CollectorRegistry())
-        self._version = __version__
-
-    def render(self, reading: Reading) -> list[bytes]:
-        build = _family("build_info", "The version of slicd.", "version", [(self._version, 1)])
-        return [
-            _text([build, *_vitals_families(reading.vitals), *self._process.collect()]),
-            self._once(_network_families, reading.network),
-            self._once(_result_families, reading.snapshot) if reading.snapshot else b"",
-        ]
-
-    def _once(self, families: Callable[[Any], Iterable[Metric]], subject: object) -> bytes:
-        with self._lock:
-            if families not in self._rendered or self._rendered[families][0] is not subject:
-                self._rendered[families] = subject, b"".join(_text([f]) for f in families(subject))
-            return self._rendered[families][1]
-
-
-@dataclass
-class _Collected:
-    families: Iterable[Metric]
-
-    def collect(self) -> Iterable[Metric]:
-        return self.families
-
-
-def _text(families: Iterable[Metric]) -> bytes:
-    return generate_latest(_Collected(families))
-
-
 def _family(name: str, help_text: str, labels: str, series: Series) -> Metric:
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"slicd_{name}", help_text, labels=labels.split())
@@ -90,7 +42,7 @@ def _single(name: str, help_text: str, value: float | None) -> Metric:
     return _family(name, help_text, "", [(value,)])
 
 
-def _network_families(network: Network) -> Iterator[Metric]:
+def network_families(network: Network) -> Iterator[Metric]:
     lines, channels = network.lines, network.channels.values()
     yield _family(
         "line_info",
@@ -158,7 +110,7 @@ def _estimate_families(
         )
 
 
-def _result_families(snapshot: Snapshot) -> Iterator[Metric]:
+def result_families(snapshot: Snapshot) -> Iterator[Metric]:
     yield from _estimate_families("line", snapshot.lines, _LINE_ESTIMATES)
     yield from _estimate_families("channel", snapshot.channels, _CHANNEL_ESTIMATES)
     yield _family(
@@ -194,7 +146,8 @@ def _result_families(snapshot: Snapshot) -> Iterator[Metric]:
     )
 
 
-def _vitals_families(vitals: Vitals) -> Iterator[Metric]:
+def vitals_families(vitals: Vitals) -> Iterator[Metric]:
+    yield _family("build_info", "The version of slicd.", "version", [(__version__, 1)])
     for name, attribute, help_text in (
         ("source_up", "up", "1 while the source delivers frames."),
         ("frames_total", "frames", "Data frames received."),

@@ -105,6 +105,7 @@ def test_the_daemon_works_from_a_read_only_install_with_no_home_and_no_cache(tmp
             assert daemon.metric("line_reactance_ohms") > 0
             assert daemon.stop() == 0
     assert any(daemon.state_dir.glob("*.sqlite*"))
+    assert "set NUMBA_CACHE_DIR" in daemon.log
     assert install.untouched
 
 

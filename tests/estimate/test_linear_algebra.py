@@ -9,7 +9,7 @@ from slicd.engine import whole_window
 from slicd.estimate.evidence import gather_evidence
 from slicd.estimate.joint.cholesky import Factor, NotPositiveError, Pattern
 from slicd.estimate.joint.island import Island
-from slicd.estimate.joint.terms import Layout, linearise
+from slicd.estimate.joint.terms import Indices, linearise
 from slicd.estimate.joint.unknowns import CREEP, TILT
 from slicd.simulate import grids
 from slicd.windows.groups import BALANCE, LINE, Groups
@@ -79,7 +79,7 @@ def test_the_analytic_gradient_is_that_of_total_least_squares(solved):
     rng = np.random.default_rng(0)
     untilted = ~np.isin(unknowns.kind, (TILT, CREEP))
     x = (fit.x + 1e-3 * rng.normal(size=len(fit.x))) * untilted
-    terms = linearise(Layout.of(groups, unknowns), points, x, *unknowns.parameters(x))
+    terms = linearise(Indices.of(groups, unknowns), points, x, *unknowns.parameters(x))
     for _ in range(4):
         step = 1e-7 * rng.normal(size=len(x)) * untilted
         ahead, behind = (cost(groups, unknowns, points, x + sign * step) for sign in (1, -1))

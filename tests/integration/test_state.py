@@ -20,8 +20,8 @@ from tests.integration.waiting import until
 FORKER = """
 import os, pathlib, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-import slicd.cli, slicd.daemon.service as service
-service.warm_up()
+import slicd.cli, slicd.daemon.service, slicd.engine
+slicd.engine.warm_up()
 for _ in sys.stdin:
     if (pid := os.fork()) == 0:
         slicd.cli.main()

@@ -1,3 +1,4 @@
+import gzip
 import socket
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
@@ -6,9 +7,11 @@ import pytest
 
 from slicd.errors import SlicdError
 from slicd.outputs.endpoints import MAX_CONNECTIONS, Endpoints, Pages
+from slicd.outputs.exposition import Page
 from tests.integration.waiting import free_port
 
-PAGES = Pages(metrics=lambda: [b"a 1\n", b"b 2\n"], unhealthy=lambda: None, unready=lambda: "no")
+START = Page().plus([b"a 1\n"])
+PAGES = Pages(metrics=lambda: START.plus([b"b 2\n"]), unhealthy=lambda: None, unready=lambda: "no")
 
 
 @pytest.fixture
@@ -30,6 +33,19 @@ def test_the_three_pages(port):
     assert get(port, "/healthz") == (200, b"ok\n")
     assert get(port, "/readyz") == (503, b"no\n")
     assert get(port, "/")[0] == 404
+
+
+@pytest.mark.parametrize(
+    ("accepted", "packed"),
+    [("gzip", True), ("br, GZIP;q=0.5", True), ("gzip;q=0", False), ("gzip; q=0.0, br", False)],
+)
+def test_metrics_are_gzipped_for_a_client_that_takes_that(port, accepted, packed):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as link:
+        link.request("GET", "/metrics", headers={"Accept-Encoding": accepted})
+        reply = link.getresponse()
+        body = reply.read()
+    assert reply.getheader("Content-Encoding") == ("gzip" if packed else None)
+    assert (gzip.decompress(body) if packed else body) == b"a 1\nb 2\n"
 
 
 def test_idle_clients_are_limited_and_lock_nobody_out(port):

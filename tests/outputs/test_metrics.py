@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from slicd.outputs.metrics import Exposition, Reading
+from slicd.outputs.exposition import Exposition, Reading
 from slicd.outputs.vitals import BrokerVitals, SourceVitals, Vitals
 from slicd.result import Estimate
 from slicd.simulate.grids import ieee118
@@ -26,7 +26,7 @@ RESULT = snapshot(channels=["A/V", ODD], alarms=(alarm("a", ("A/V", ODD)), alarm
 
 def text(result=RESULT, exposition=None):
     return b"".join(
-        (exposition or Exposition()).render(Reading(ieee118(), result, VITALS))
+        (exposition or Exposition()).render(Reading(ieee118(), result, VITALS)).plain()
     ).decode()
 
 

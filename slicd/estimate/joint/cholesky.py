@@ -94,26 +94,34 @@ def _solve(start: Index, row: _Places, value: Real, x: Real) -> None:
 
 
 @kernel
-def _invert(start: Index, row: _Places, value: Real) -> Real:
+def _invert(start: Index, row: _Places, value: Real) -> None:
+    """In place, from the last column back: each needs only itself and the inverse's later ones."""
     size = len(start) - 1
-    inverse, column, work = np.zeros(len(value)), np.zeros(size), np.zeros(size)
+    column, work = np.zeros(size), np.zeros(size)
     for j in range(size - 1, -1, -1):
         first, end = start[j] + 1, start[j + 1]
         for p in range(first, end):
             column[row[p]], work[row[p]] = value[p], 0.0
         for p in range(first, end):
             k, scale = row[p], value[p]
-            total = inverse[start[k]] * scale
+            total = value[start[k]] * scale
             for q in range(np.uint64(start[k] + 1), np.uint64(start[k + 1])):
                 i = np.uint64(row[q])
-                total += inverse[q] * column[i]
-                work[i] += inverse[q] * scale
+                total += value[q] * column[i]
+                work[i] += value[q] * scale
             work[k] += total
-        inverse[start[j]] = 1 / value[start[j]]
+        value[start[j]] = 1 / value[start[j]]
         for p in range(first, end):
-            inverse[p], column[row[p]] = -work[row[p]], 0.0
-            inverse[start[j]] -= value[p] * inverse[p]
-    return inverse
+            value[start[j]] += value[p] * work[row[p]]
+            value[p], column[row[p]] = -work[row[p]], 0.0
+
+
+@kernel
+def _assemble(length: int, places: _Places, terms: Real) -> Real:
+    values = np.zeros(length)
+    for k in range(len(places)):
+        values[places[k]] += terms[k]
+    return values
 
 
 class Pattern:
@@ -140,6 +148,10 @@ class Pattern:
         i, j = self.place[rows], self.place[columns]
         return np.asarray(keys.searchsorted(np.minimum(i, j) * size + np.maximum(i, j)))
 
+    def assemble(self, places: _Places, terms: Real) -> Real:
+        """The sum of the terms at each place. `np.add.at` would hold the GIL meanwhile."""
+        return _assemble(len(self.row), places, terms)
+
 
 class Factor:
     def __init__(self, pattern: Pattern, values: Real) -> None:
@@ -159,4 +171,14 @@ class Factor:
         return x[self._pattern.place]
 
     def inverse(self) -> Real:
-        return _invert(self._pattern.start, self._pattern.row, self._values)
+        """Its elements on the pattern."""
+        inverse = self._values.copy()
+        _invert(self._pattern.start, self._pattern.row, inverse)
+        return inverse
+
+    def spend_on_variances(self) -> Real:
+        """The inverse's diagonal, in no further memory. The factor is gone afterwards."""
+        values = self._values
+        del self._values
+        _invert(self._pattern.start, self._pattern.row, values)
+        return values[self._pattern.diagonal]

@@ -21,7 +21,7 @@ from slicd.estimate.joint.hypotheses import (
     starting_states,
 )
 from slicd.estimate.joint.noise import Noise
-from slicd.estimate.joint.terms import Layout, Terms, linearise
+from slicd.estimate.joint.terms import Indices, Terms, linearise
 from slicd.estimate.joint.unknowns import ANGLE, COMMON, MAGNITUDE, PARAMETER, Unknowns
 from slicd.windows.groups import Groups
 
@@ -58,7 +58,7 @@ class _Solver:
         self, groups: Groups, unknowns: Unknowns, noise: Noise, start: Start, expected: Complex
     ) -> None:
         self.groups, self.unknowns, self.noise = groups, unknowns, noise
-        self.layout = Layout.of(groups, unknowns)
+        self.indices = Indices.of(groups, unknowns)
         self.x, self.expected = np.zeros(len(unknowns)), np.zeros(len(unknowns))
         for target, logs in ((self.x, np.log(start.factors)), (self.expected, expected)):
             target[unknowns.first], target[unknowns.first + 1] = logs.real, logs.imag
@@ -87,8 +87,7 @@ class _Solver:
         unknowns, pattern, child = self.unknowns, self.unknowns.pattern, self.unknowns.child
         precision, parent = 1 / variance, unknowns.parent[child]
         distance = unknowns.from_parent(self.x) - self.expected
-        values = np.zeros(len(pattern.row))
-        np.add.at(values, unknowns.block_place, self.terms.blocks)
+        values = pattern.assemble(unknowns.block_place, self.terms.blocks)
         diagonal = precision + np.bincount(parent, precision[child], len(precision))
         values[unknowns.parent_place] -= precision[child]
         pull = precision * distance
@@ -109,7 +108,7 @@ class _Solver:
     def converge(self, variance: Real, at_most: int = _MAX_ITERATIONS) -> tuple[Factor, Real]:
         """The last factor, and where its step leads."""
         scale, best, stalled = max(1.0, len(self.x) / 1000), np.inf, 0
-        for _ in range(at_most):
+        for left in reversed(range(at_most)):
             factor, step, length, _ = self.step(variance)
             target = self.x + step
             if length < _CONVERGED * scale:
@@ -117,6 +116,8 @@ class _Solver:
             # On flat load the valley is curved, and a full step may look worse before it is better.
             best, stalled = min(best, length), stalled + (length > best / 2)
             damping = 1.0 if stalled < 4 else 0.5
+            if left:
+                del factor  # before its successor takes as much memory again
             self.move_to(self.x + step * min(damping, _MAX_STEP / np.abs(step).max()))
         if at_most == _MAX_ITERATIONS and not length < _GIVE_UP * scale:
             raise FitError(f"no convergence in {at_most} iterations")
@@ -124,7 +125,7 @@ class _Solver:
 
     def move_to(self, x: Real) -> None:
         self.x = x
-        del self.terms  # before its successor takes as much memory again
+        del self.terms  # likewise
         self.terms = self._linearise()
 
     def reconsider(self, at_most: int = _MAX_ITERATIONS) -> Posterior:
@@ -143,7 +144,7 @@ class _Solver:
         return Posterior.of(self.unknowns, factor, self.states, x, self.expected)
 
     def _linearise(self) -> Terms:
-        return linearise(self.layout, self.noise.points, self.x, *self.unknowns.parameters(self.x))
+        return linearise(self.indices, self.noise.points, self.x, *self.unknowns.parameters(self.x))
 
 
 def _weigh_database_models(solver: _Solver, posterior: Posterior) -> tuple[Real, Real]:
@@ -158,7 +159,7 @@ def _weigh_database_models(solver: _Solver, posterior: Posterior) -> tuple[Real,
     for prior, odds in ((one_factor, _ONE_FACTOR_ODDS), (right_lengths, _RIGHT_LENGTHS_ODDS)):
         factor, step, _, its_evidence = solver.step(prior)
         if (log_odds := its_evidence - evidence + np.log(odds)) > -7:
-            variance = factor.inverse()[unknowns.pattern.diagonal]
+            variance = factor.spend_on_variances()
             models.append((log_odds, prior, solver.x + step, variance))
         del factor
     most, prior, best, _ = max(models, key=lambda model: model[0])

@@ -6,14 +6,16 @@ remains in doubt afterwards is added to the variances, so an error that could be
 CTs' widens both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from slicd.arrays import Index, Real
 from slicd.estimate.joint.cholesky import Factor
 from slicd.estimate.joint.unknowns import MAGNITUDE, STEP, Unknowns
+from slicd.jit import kernel
 
 _WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
 _RIVAL = np.log(0.02)
@@ -22,6 +24,29 @@ _MAX_MOVES = 400
 _MAX_UPDATE_VALUES = 2_000_000  # each move keeps a column, so a large island gets fewer at a time
 _MAX_ALTERNATIVES = 100
 _MAX_RIVALS = 6
+
+
+class Swap(NamedTuple):
+    log_odds: float
+    unknown: int
+    state: int
+
+
+@kernel
+def _add_likelihood(
+    prior: Real, states: Index, distance: Real, distance_variance: Real, score: Real
+) -> None:
+    """Turns each state's prior log odds into its posterior ones, against the present state."""
+    for i in range(len(states)):
+        present = prior[i, states[i]]
+        known = min(max(distance_variance[i], 1e-12 * present), present)
+        precision, pull = 1 / known - 1 / present, distance[i] / known
+        for state in range(score.shape[1]):
+            spread = 1 + precision * prior[i, state]
+            score[i, state] += 0.5 * (pull**2 * prior[i, state] / spread - np.log(spread))
+        staying = score[i, states[i]]
+        for state in range(score.shape[1]):
+            score[i, state] -= staying
 
 
 @dataclass(frozen=True)
@@ -47,19 +72,17 @@ class Posterior:
 
     def evidence(self) -> Real:
         """[unknown, state]: the log odds of changing to that state, all others staying."""
-        unknowns, every = self.unknowns, np.arange(len(self.x))
-        prior = unknowns.variance[every, self.states]
-        known = np.clip(self.distance_variance, 1e-12 * prior, prior)
-        precision, pull = (1 / known - 1 / prior)[:, None], (self.distance / known)[:, None]
-        spread = 1 + precision * unknowns.variance
-        score = unknowns.log_odds + 0.5 * (pull**2 * unknowns.variance / spread - np.log(spread))
+        unknowns, score = self.unknowns, self.unknowns.log_odds.copy("F")
         magnitudes = np.flatnonzero(unknowns.kind == MAGNITUDE)
         parts = np.concatenate([magnitudes, unknowns.line[:, 6::2].ravel()])
         for one, other in ((parts, parts + 1), (parts + 1, parts)):
             score[one[self.states[other] > 0], 1:] += _SAME_CHANNEL
         odd_shunt = unknowns.line[self.states[unknowns.line[:, 2:4]].any(axis=1), 4:6].ravel()
         score[odd_shunt, 1:] -= unknowns.log_odds[odd_shunt, 1:]  # a tilt is then as likely as not
-        return np.asarray(score - score[every, self.states][:, None])
+        _add_likelihood(
+            unknowns.variance, self.states, self.distance, self.distance_variance, score
+        )
+        return score
 
     def changed(self, i: int, state: int) -> "Posterior":
         states = self.states.copy()
@@ -87,17 +110,18 @@ class Posterior:
             updates=(*self.updates, (weight, column)),
         )
 
-    def swaps(self, i: int, evidence: Real) -> Iterator[tuple[float, int, "Posterior"]]:
-        """Other unknowns that could take the blame from `i`, with their log odds, best first."""
+    def swaps(self, i: int, evidence: Real) -> tuple["Posterior", list[Swap]]:
+        """This with `i` cleared, and the others that could then take the blame, best first."""
         cleared = self.changed(i, 0)
         instead = cleared.evidence()
         instead[:, 0] = instead[self.states > 0] = -np.inf
-        odds = evidence[i, 0] + instead.max(axis=1)
-        # One that would be as likely with `i` still blamed is no rival of it.
-        odds[instead.max(axis=1) < evidence[:, 1:].max(axis=1) + 1] = -np.inf
+        best = instead.max(axis=1)
+        odds = evidence[i, 0] + best
         likely = np.flatnonzero(odds > _WORTH_NOTING)
-        for j in likely[np.argsort(-odds[likely])[:_MAX_RIVALS]].tolist():
-            yield float(odds[j]), j, cleared.changed(j, int(instead[j].argmax()))
+        # One that would be as likely with `i` still blamed is no rival of it.
+        likely = likely[best[likely] >= evidence[likely, 1:].max(axis=1) + 1]
+        likeliest = likely[np.argsort(-odds[likely])[:_MAX_RIVALS]].tolist()
+        return cleared, [Swap(float(odds[j]), j, int(instead[j].argmax())) for j in likeliest]
 
 
 def choose_states(posterior: Posterior) -> Posterior:
@@ -113,9 +137,9 @@ def choose_states(posterior: Posterior) -> Posterior:
         if not untried:
             break
         tried.add(untried[0])
-        odds, _, swapped = next(posterior.swaps(untried[0], evidence), (0.0, 0, posterior))
-        if odds > 0.1:
-            posterior = swapped
+        cleared, swaps = posterior.swaps(untried[0], evidence)
+        if swaps and swaps[0].log_odds > 0.1:
+            posterior = cleared.changed(swaps[0].unknown, swaps[0].state)
     return posterior
 
 
@@ -129,26 +153,27 @@ class Doubt:
 def remaining_doubt(posterior: Posterior) -> Doubt:
     evidence, doubt = posterior.evidence(), Doubt(np.zeros(len(posterior.x)))
 
-    def weigh(alternatives: list[tuple[float, Posterior]]) -> None:
-        total = 1 + sum(np.exp(min(odds, 0)) for odds, _ in alternatives)
-        for odds, other in alternatives:
-            error = (other.x - posterior.x) ** 2 + other.variance - posterior.variance
-            doubt.variance += np.exp(min(odds, 0)) / total * np.maximum(error, 0)
+    def weigh(other: Posterior, log_odds: float, among: Sequence[float]) -> None:
+        share = np.exp(min(log_odds, 0)) / (1 + np.exp(np.minimum(among, 0)).sum())
+        error = (other.x - posterior.x) ** 2 + other.variance - posterior.variance
+        doubt.variance += share * np.maximum(error, 0)
 
     for i in np.flatnonzero(posterior.states)[:_MAX_ALTERNATIVES].tolist():
-        swaps = list(posterior.swaps(i, evidence))
-        doubt.rivals[i] = [j for odds, j, _ in swaps if odds > _RIVAL]
+        cleared, swaps = posterior.swaps(i, evidence)
+        doubt.rivals[i] = [swap.unknown for swap in swaps if swap.log_odds > _RIVAL]
         if evidence[i, 0] < _WORTH_NOTING:
             doubt.certain.add(i)
-        weigh([(evidence[i, 0], posterior.changed(i, 0)), *((odds, p) for odds, _, p in swaps)])
-
+        among = [evidence[i, 0], *(swap.log_odds for swap in swaps)]
+        weigh(cleared, evidence[i, 0], among)
+        for swap in swaps:
+            weigh(cleared.changed(swap.unknown, swap.state), swap.log_odds, among)
     # Only evidence from the data counts: an unknown that it cannot see keeps its ordinary prior.
     wider = np.where(posterior.states[:, None] == 0, evidence, -np.inf)[:, 1:]
     odds = wider.max(axis=1)
     odds[(wider - posterior.unknowns.log_odds[:, 1:]).max(axis=1) < 1] = -np.inf
     for i in np.argsort(-odds)[:_MAX_ALTERNATIVES].tolist():
         if odds[i] > _RIVAL:
-            weigh([(odds[i], posterior.changed(i, 1 + int(wider[i].argmax())))])
+            weigh(posterior.changed(i, 1 + int(wider[i].argmax())), odds[i], [odds[i]])
     return doubt
 
 

@@ -125,7 +125,7 @@ class Noise:
         self.points = Points(
             seen.means,
             within,
-            np.empty((len(within), slices + extra)),
+            np.empty((len(within), slices + extra), np.float32),
             np.hstack([used, further]) * groups.weight[:, None],
             lines / np.maximum(lines.sum(axis=1, keepdims=True), 1),
             seen.time_s - seen.time_s[0],

@@ -25,6 +25,7 @@ from slicd.jit import inlined, kernel, stack_array
 from slicd.windows.groups import BALANCE, LINE, Groups
 
 Residuals = NDArray[np.complex64]
+Variances = NDArray[np.float32]
 
 _WALK_LIMIT = 0.3  # the deviation of d itself, which bounds the walk over a long recording
 
@@ -34,14 +35,14 @@ class Points(NamedTuple):
 
     means: Complex  # [member, slice]
     within: Complex  # [member, further point]
-    variance: Real  # [member, point], of the complex noise
+    variance: Variances  # [member, point], of the complex noise
     weight: Real  # [group, point]; zero leaves a point out
     share: Real  # [line, slice]: of the line's frames
     time_s: Real  # [slice]
     walk: Real  # [line]: the variance that d gains in a second
 
 
-class Layout(NamedTuple):
+class Indices(NamedTuple):
     """The arrays of Groups and Unknowns that the kernels need."""
 
     kind: Index
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
     block_start: Index
 
     @classmethod
-    def of(cls, groups: Groups, unknowns: Unknowns) -> "Layout":
+    def of(cls, groups: Groups, unknowns: Unknowns) -> "Indices":
         return cls(groups.kind, groups.start, *(getattr(unknowns, f) for f in cls._fields[2:]))
 
 
@@ -93,23 +94,23 @@ def _whitened(
 
 
 @kernel
-def _factors(g: int, layout: Layout, x: Real, chosen: Index) -> tuple[Index, Complex, Index]:
+def _factors(g: int, indices: Indices, x: Real, chosen: Index) -> tuple[Index, Complex, Index]:
     """Each chosen point's span between steps; and [span, member], its factor and its column."""
-    first, size = layout.span_start[g], layout.start[g + 1] - layout.start[g]
-    count, used = layout.span_start[g + 1] - first, layout.used[layout.used_start[g] :]
-    column = layout.slot[layout.slot_start[first] : layout.slot_start[first + count]]
+    first, size = indices.span_start[g], indices.start[g + 1] - indices.start[g]
+    count, used = indices.span_start[g + 1] - first, indices.used[indices.used_start[g] :]
+    column = indices.slot[indices.slot_start[first] : indices.slot_start[first + count]]
     factor = np.empty(count * size, np.complex128)
     for i in range(len(factor)):
         value = complex(x[used[column[i]]], x[used[column[i] + 1]])
-        is_shunt = layout.kind[g] == BALANCE and i % size == 0  # an admittance, not a log
+        is_shunt = indices.kind[g] == BALANCE and i % size == 0  # an admittance, not a log
         factor[i] = value if is_shunt else np.exp(value)
-    span = np.searchsorted(layout.span_end[first : first + count], chosen, "right")
+    span = np.searchsorted(indices.span_end[first : first + count], chosen, "right")
     return span, factor.reshape(count, size), column.reshape(count, size)
 
 
 @kernel
 def _bus_rows(
-    kind: int, m: Complex, variance: Real, weight: Real, chosen: Index, span: Index,
+    kind: int, m: Complex, variance: Variances, weight: Real, chosen: Index, span: Index,
     factor: Complex, column: Index, jacobian: Real, residual: Residuals,
 ) -> None:  # fmt: skip
     """A pair's or a balance's whitened rows, as [column, 2 x point]; the residual comes last."""
@@ -131,8 +132,9 @@ def _bus_rows(
 
 @kernel
 def _line_rows(
-    line: Real, slope: Real, heating: Real, when: Real, m: Complex, variance: Real, weight: Real,
-    chosen: Index, span: Index, factor: Complex, column: Index, jacobian: Real, residual: Residuals,
+    line: Real, slope: Real, heating: Real, when: Real,
+    m: Complex, variance: Variances, weight: Real, chosen: Index, span: Index,
+    factor: Complex, column: Index, jacobian: Real, residual: Residuals,
 ) -> None:  # fmt: skip
     """A line's whitened rows, as [column, 4 x point]: its own unknowns, the factors, d, e."""
     y, tilt, last = complex(line[3], line[2]), complex(line[4], line[5]), len(jacobian) - 1
@@ -267,23 +269,23 @@ def _add_products(jacobian: Real, used: Index, block: Real, gradient: Real) -> N
 
 @kernel
 def _linearise(
-    layout: Layout, points: Points, x: Real, parameters: Real, slopes: Real, terms: Terms
+    indices: Indices, points: Points, x: Real, parameters: Real, slopes: Real, terms: Terms
 ) -> None:
     when = points.time_s / max(points.time_s[-1], 1e-9) - 0.5  # from -0.5 to 0.5 over the window
-    for g in range(len(layout.kind)):
-        weight, first, end = points.weight[g], layout.start[g], layout.start[g + 1]
+    for g in range(len(indices.kind)):
+        weight, first, end = points.weight[g], indices.start[g], indices.start[g + 1]
         chosen = np.flatnonzero(weight)
         if not len(chosen):
             continue
-        used = layout.used[layout.used_start[g] : layout.used_start[g + 1]]
-        block, width = terms.blocks[layout.block_start[g] :], len(used)
-        span, factor, column = _factors(g, layout, x, chosen)
+        used = indices.used[indices.used_start[g] : indices.used_start[g + 1]]
+        block, width = terms.blocks[indices.block_start[g] :], len(used)
+        span, factor, column = _factors(g, indices, x, chosen)
         m = np.concatenate((points.means[first:end], points.within[first:end]), axis=1)
         variance = points.variance[first:end]
         data = m, variance, weight, chosen, span, factor, column
-        if layout.kind[g] != LINE:
+        if indices.kind[g] != LINE:
             jacobian = np.zeros((width + 1, 2 * len(chosen)))
-            _bus_rows(layout.kind[g], *data, jacobian, terms.residual[g])
+            _bus_rows(indices.kind[g], *data, jacobian, terms.residual[g])
             _add_products(jacobian, used, block, terms.gradient)
             continue
 
@@ -315,14 +317,14 @@ def _linearise(
                     block[at + j] -= left * through_walk[n, j]
 
 
-def linearise(layout: Layout, points: Points, x: Real, parameters: Real, slopes: Real) -> Terms:
+def linearise(indices: Indices, points: Points, x: Real, parameters: Real, slopes: Real) -> Terms:
     terms = Terms(
-        np.zeros(layout.block_start[-1]),
+        np.zeros(indices.block_start[-1]),
         np.zeros(len(x)),
         np.zeros((*points.weight.shape, 2), np.complex64),
         np.zeros(points.share.shape),
         np.zeros(len(parameters)),
         np.zeros(points.share.shape, np.complex128),
     )
-    _linearise(layout, points, x, parameters, slopes, terms)
+    _linearise(indices, points, x, parameters, slopes, terms)
     return terms

@@ -1,0 +1,86 @@
+"""The text of /metrics.
+
+A large network has some 300,000 series. Those of its lines and channels are rendered once a result
+and not once a scrape, and are held gzipped, which is a tenth of the size and what Prometheus asks
+for.
+"""
+
+import threading
+import zlib
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import Metric
+
+from slicd.network import Network
+from slicd.outputs.metrics import network_families, result_families, vitals_families
+from slicd.outputs.vitals import Vitals
+from slicd.result import Snapshot
+
+_GZIP = 16 + zlib.MAX_WBITS
+
+
+class Reading(NamedTuple):
+    """Immutable, so that a scrape can render it on its own thread."""
+
+    network: Network
+    snapshot: Snapshot | None
+    vitals: Vitals
+
+
+class Page:
+    """Immutable text, of which longer pages can be made without packing it again."""
+
+    def __init__(self) -> None:
+        self.length = 0  # of the plain text, in bytes
+        self._packer = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP)
+        self._packed: list[bytes] = []
+
+    def plus(self, texts: Iterable[bytes]) -> Self:
+        page = copy(self)
+        page._packer, page._packed = self._packer.copy(), self._packed.copy()
+        for text in texts:
+            page._packed.append(page._packer.compress(text))
+            page.length += len(text)
+        return page
+
+    def gzipped(self) -> list[bytes]:
+        return [*self._packed, self._packer.copy().flush()]
+
+    def plain(self) -> Iterator[bytes]:
+        return map(zlib.decompressobj(_GZIP).decompress, self.gzipped())
+
+
+class Exposition:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._network: Network | None = None
+        self._snapshot: Snapshot | None = None
+        self._to_network = self._to_result = Page()
+        self._process = ProcessCollector(registry=CollectorRegistry())
+
+    def render(self, reading: Reading) -> Page:
+        network, snapshot, vitals = reading
+        with self._lock:
+            if network is not self._network:
+                self._to_network = Page().plus(_texts(network_families(network)))
+            if network is not self._network or snapshot is not self._snapshot:
+                families = result_families(snapshot) if snapshot else ()
+                self._to_result = self._to_network.plus(_texts(families))
+            self._network, self._snapshot, page = network, snapshot, self._to_result
+        return page.plus(_texts([*vitals_families(vitals), *self._process.collect()]))
+
+
+@dataclass
+class _Collector:
+    family: Metric
+
+    def collect(self) -> list[Metric]:
+        return [self.family]
+
+
+def _texts(families: Iterable[Metric]) -> Iterator[bytes]:
+    return (generate_latest(_Collector(family)) for family in families)
