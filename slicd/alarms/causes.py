@@ -41,6 +41,23 @@ class Cause:
         return self.family == "station" and abs(change.imag) > 2 * abs(change.real)
 
 
+@dataclass(frozen=True)
+class Movement:
+    """A change that is put down to a cause."""
+
+    cause: Cause
+    change: complex  # a factor's log, or a line's two relative changes
+    sd: float
+    rivals: tuple[Cause, ...]  # that would explain it about as well
+
+    @property
+    def wrapped(self) -> complex:
+        """The change without whole turns, which steps may add up to."""
+        if self.cause.of_line:
+            return self.change
+        return complex(self.change.real, math.remainder(self.change.imag, math.tau))
+
+
 class Causes:
     """Every cause in a network, and how each acts on the elementary changes.
 

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slicd.alarms.causes import Cause, Causes
+from slicd.alarms.causes import Cause, Causes, Movement
+from slicd.alarms.cluster import Finding
 from slicd.alarms.compare import compare
-from slicd.alarms.explain import Explanation, Finding
+from slicd.alarms.explain import Explanation
 from slicd.alarms.reference import Reference, learn_reference
 from slicd.alarms.steps import Shift, StepFinder, reconsidered
 from slicd.arrays import Index
@@ -32,13 +33,9 @@ _WORTH_KEEPING = 0.5  # of the alarm limit
 
 
 @dataclass(frozen=True)
-class Drift:
+class Drift(Movement):
     """How far one cause is from the baseline."""
 
-    cause: Cause
-    change: complex
-    sd: float
-    rivals: tuple[Cause, ...]
     steps_us: tuple[int, ...]  # when it stepped, since it was last at the baseline
     seen: bool = True  # the latest data bears on it
 
@@ -100,7 +97,7 @@ class DriftTracker:
             for shift in old.values()
             if shift.accepted
             or (shift.cause in self.ramps if shift.cause.of_line else shift.cause in moving)
-            or (not shift.cause.of_line and self.causes().excess(shift.cause, _wrapped(shift)) > 1)
+            or (not shift.cause.of_line and self.causes().excess(shift.cause, shift.wrapped) > 1)
         ] + recent
 
     def find_steps(self, slices: Sequence[Slice], now_us: int, evidence: Evidence) -> bool:
@@ -171,7 +168,7 @@ class DriftTracker:
                 last_us = tuple(line_steps_us[cause.names][-1:])
                 found[cause] = Drift(cause, ramp.change, ramp.sd, ramp.rivals, last_us)
         return [
-            replace(drift, change=_wrapped(drift), seen=self.has_witness(*cause.names))
+            replace(drift, change=drift.wrapped, seen=self.has_witness(*cause.names))
             for cause, drift in found.items()
             if cause in causes.index
         ]
@@ -271,9 +268,3 @@ class DriftTracker:
             for cause, finding in found.items()
             if causes.excess(cause, finding.change) > _WORTH_KEEPING
         }
-
-
-def _wrapped(drift: Drift | Shift) -> complex:
-    if drift.cause.of_line:
-        return drift.change
-    return complex(drift.change.real, np.angle(np.exp(1j * drift.change.imag)))

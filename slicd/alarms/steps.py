@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slicd.alarms.causes import Cause, Causes
+from slicd.alarms.causes import Cause, Causes, Movement
+from slicd.alarms.cluster import Finding
 from slicd.alarms.compare import compare
-from slicd.alarms.explain import Explanation, Finding
+from slicd.alarms.explain import Explanation
 from slicd.alarms.reference import Reference, learn_reference
 from slicd.arrays import Index, Mask, Real
 from slicd.estimate.gross import Start, find_gross_errors
@@ -26,13 +27,9 @@ _FIRST_SCAN, _SCAN_STRIDE = 14, 3  # slices
 
 
 @dataclass(frozen=True)
-class Shift:
+class Shift(Movement):
     """A step and its cause."""
 
-    cause: Cause
-    change: complex
-    sd: float
-    rivals: tuple[Cause, ...]
     last_before_us: int
     first_after_us: int
     since_us: int

@@ -50,6 +50,18 @@ class Command(IntEnum):
     SEND_CFG3 = 6
 
 
+class Stat(IntEnum):
+    """Bits of a station's STAT word."""
+
+    INVALID = 0x8000
+    DEVICE_ERROR = 0x4000  # with it, and so in the filler 0xFFFF, the other bits mean nothing
+    SYNC_LOST = 0x2000
+    SORTED_BY_ARRIVAL = 0x1000
+    TRIGGER = 0x0800
+    CONFIGURATION_CHANGE = 0x0400
+    MODIFIED = 0x0200
+
+
 class Format(IntFlag):
     """A station's FORMAT word. With no bit set, all values are integers and phasors rectangular."""
 

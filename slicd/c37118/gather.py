@@ -21,8 +21,8 @@ signed = cast(Callable[[Any], int], np.int64)
 
 UNTRUSTED_BITS = 0xF000  # of STAT: invalid, device error, sync lost, sorted by arrival
 # Time errors of over 10 us turn a phasor by more than most accuracy classes allow.
-_WORST_STATION_TIME_QUALITY = 3  # STAT bits 8-6: under 10 us
-_WORST_FRAME_TIME_QUALITY = 5  # time flag bits 3-0: within 10 us
+WORST_STATION_TIME_QUALITY = 3  # STAT bits 8-6: under 10 us
+WORST_FRAME_TIME_QUALITY = 5  # time flag bits 3-0: within 10 us
 _MAX_ANGLE_RAD = 1e4  # beyond this a float32 no longer resolves a milliradian
 
 # Taylor coefficients in x^2, highest first. They err by under 1e-8 within a quarter turn.
@@ -103,11 +103,11 @@ def times_and_flags(
         micros = (fracsec * 1_000_000 + time_base // 2) // time_base
         time_us[row] = signed(stamps[row, 0]) * 1_000_000 + micros
         impossible = fracsec > time_base
-        poor_clock = stamps[row, 1] >> 24 & 0x0F > _WORST_FRAME_TIME_QUALITY
+        poor_clock = stamps[row, 1] >> 24 & 0x0F > WORST_FRAME_TIME_QUALITY
         for station in range(stat.shape[1]):
             word = signed(stat[row, station])
             quality = word >> 6 & 7
-            poor = (quality > _WORST_STATION_TIME_QUALITY) | (poor_clock & (quality == 0))
+            poor = (quality > WORST_STATION_TIME_QUALITY) | (poor_clock & (quality == 0))
             flagged[row, station] = (word & UNTRUSTED_BITS != 0) | poor | impossible
             seen |= word
     return time_us, flagged, seen

@@ -17,11 +17,11 @@ from slicd.c37118.frames import (
     STAMP_OFFSETS,
     Configuration,
     FrameType,
+    Stat,
 )
 from slicd.c37118.gather import Bytes, Positions
 
-_CHANGE_BIT = 0x0400  # of STAT
-_DEVICE_ERROR_BIT = 0x4000  # with it, and so in the filler 0xFFFF, the other bits mean nothing
+_CHANGE_BIT, _DEVICE_ERROR_BIT = int(Stat.CONFIGURATION_CHANGE), int(Stat.DEVICE_ERROR)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,20 @@
 """`slicd accept-baseline`"""
 
-from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
+from slicd.cli.arguments import ConfigFile
 from slicd.errors import InputError
 from slicd.text import printable
 
 
 def accept_baseline(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's configuration.")],
+    config: ConfigFile,
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="A channel, station or line.")
+        str | None, Argument(metavar="[NAME]", help="A channel, station or line.")
     ] = None,
-    everything: Annotated[bool, typer.Option("--all", help="Every channel and line.")] = False,
+    everything: Annotated[bool, Option("--all", help="Every channel and line.")] = False,
 ) -> None:
     """Make the present state the running daemon's baseline, as after a repair."""
     from slicd.config.loading import load_config

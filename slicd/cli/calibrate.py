@@ -1,28 +1,24 @@
 """`slicd calibrate`"""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from slicd.cli.recordings import note, progress_bar, with_read_options
+from slicd.cli.arguments import ConfigFile, Files, JsonFlag, MethodOption, load_with_method
+from slicd.cli.progress import note, progress_bar
+from slicd.cli.recordings import with_read_options
 from slicd.sources.options import ReadOptions
 
 _MAX_NOTES = 100  # in the report
 
 
-class Method(StrEnum):
-    joint = "joint"
-    slic = "slic"
-
-
 @with_read_options
 def calibrate(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")],
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Recordings.")],
-    method: Annotated[Method | None, Option(help="[default: that of CONFIG]")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    config: ConfigFile,
+    files: Files,
+    method: MethodOption = None,
+    as_json: JsonFlag = False,
     html: Annotated[
         Path | None, Option(metavar="FILE", help="Write a self-contained report.")
     ] = None,
@@ -36,11 +32,9 @@ def calibrate(
     options: ReadOptions,
 ) -> None:
     """Give one result over the whole of the recordings. It touches no daemon's state."""
-    from dataclasses import replace
 
     from slicd import engine
     from slicd.cli.saving import STANDARD_OUTPUT, check_destinations, save
-    from slicd.config.loading import load_config
     from slicd.outputs.messages import to_json
     from slicd.outputs.report.page import html_report
     from slicd.outputs.report.spreadsheet import factors_table, lines_table
@@ -49,8 +43,7 @@ def calibrate(
 
     outputs = [html, factors_csv, lines_csv]
     check_destinations([*outputs, STANDARD_OUTPUT if as_json else None], [config, *files])
-    settings = load_config(config)
-    settings = replace(settings, method=method.value if method else settings.method)
+    settings = load_with_method(config, method)
     network, notes = settings.network, list[str]()
 
     def notify(text: str) -> None:

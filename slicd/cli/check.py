@@ -1,16 +1,16 @@
-"""slicd check"""
+"""`slicd check`"""
 
 import json
 import os
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
+from slicd.cli.arguments import ConfigFile, JsonFlag
 from slicd.cli.links import Link, with_link_options
-from slicd.cli.recordings import note, with_read_options
+from slicd.cli.progress import note
+from slicd.cli.recordings import with_read_options
 from slicd.cli.sampling import sample_inputs
 from slicd.errors import InputError
 from slicd.sources.options import ReadOptions
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 @with_link_options
 @with_read_options
 def check(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")],
+    config: ConfigFile,
     inputs: Annotated[
         list[str] | None,
         Argument(metavar="[FILE...|URL]", help="Data against which to check the wiring."),
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False,
+    as_json: JsonFlag = False,
     *,
     options: ReadOptions,
     link: Link,
@@ -52,8 +52,7 @@ def check(
     if as_json:
         print(json.dumps(verdict.to_json(), indent=2))
     else:
-        report = printable("\n".join(verdict.to_text(str(config), settings.network)))
-        print(report.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
+        print(printable("\n".join(verdict.to_text(str(config), settings.network))))
     if verdict.findings:
         raise Exit(2)
 
@@ -61,7 +60,7 @@ def check(
 def _remarks(config: "Config") -> Iterator[str]:
     """What is valid, and yet would keep the daemon from doing its job."""
     for island in config.network.islands if config.method == "slic" else ():
-        if not any(c.rqm and c.kind == "voltage" for c in island.channels.values()):
+        if not island.has_voltage_rqm:
             yield f"method slic needs a voltage rqm in the island of {island.lines[0].name}"
     secured = [link.tls for link in (*config.sources, config.mqtt) if link and link.tls]
     paths = [path for tls in secured for path in (tls.ca_file, tls.cert_file, tls.key_file)]

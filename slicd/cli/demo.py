@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Exit, Option
 
 from slicd.errors import InputError
 
@@ -11,18 +11,14 @@ _INTERRUPTED = 130
 
 
 def demo(
-    keep_running: Annotated[
-        bool, typer.Option("--keep-running", help="Go on until Ctrl-C.")
-    ] = False,
-    speed: Annotated[
-        float, typer.Option(help="Simulated seconds to a real one, from 1 to 600.")
-    ] = 60,
+    keep_running: Annotated[bool, Option("--keep-running", help="Go on until Ctrl-C.")] = False,
+    speed: Annotated[float, Option(help="Simulated seconds to a real one, from 1 to 600.")] = 60,
     broker: Annotated[
         str | None,
-        typer.Option(metavar="URL", help="Use this broker, such as mqtt://127.0.0.1:1883."),
+        Option(metavar="URL", help="Use this broker, such as mqtt://127.0.0.1:1883."),
     ] = None,
-    username: Annotated[str | None, typer.Option(help="For --broker.")] = None,
-    password_file: Annotated[Path | None, typer.Option(help="For --broker.")] = None,
+    username: Annotated[str | None, Option(help="For --broker.")] = None,
+    password_file: Annotated[Path | None, Option(help="For --broker.")] = None,
 ) -> None:
     """Watch the real daemon calibrate a simulated grid, and name a VT that fails."""
     import asyncio
@@ -45,4 +41,4 @@ def demo(
             raise InputError("--broker must be mqtt://HOST:PORT or mqtts://HOST:PORT") from None
         mqtt = Mqtt(url, username=username, password_file=password_file)
     if not asyncio.run(play(mqtt, speed, keep_running)) and not keep_running:
-        raise typer.Exit(_INTERRUPTED)
+        raise Exit(_INTERRUPTED)

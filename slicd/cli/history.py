@@ -2,11 +2,11 @@
 
 import csv
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument
 
+from slicd.cli.arguments import ConfigFile
 from slicd.errors import InputError, SlicdError
 
 if TYPE_CHECKING:
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 def history(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's configuration.")],
-    name: Annotated[str, typer.Argument(metavar="NAME", help="A line or channel.")],
+    config: ConfigFile,
+    name: Annotated[str, Argument(metavar="NAME", help="A line or channel.")],
 ) -> None:
     """Print the stored estimates of a line or channel as CSV, oldest first."""
     from slicd.config.loading import load_config

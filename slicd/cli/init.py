@@ -1,13 +1,15 @@
-"""slicd init"""
+"""`slicd init`"""
 
 import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
+from slicd.cli.arguments import FilesOrUrl
 from slicd.cli.links import Link, with_link_options
-from slicd.cli.recordings import note, with_read_options
+from slicd.cli.progress import note
+from slicd.cli.recordings import with_read_options
 from slicd.cli.sampling import sample_inputs
 from slicd.sources.options import ReadOptions
 
@@ -15,9 +17,7 @@ from slicd.sources.options import ReadOptions
 @with_link_options
 @with_read_options
 def init(
-    inputs: Annotated[
-        list[str], Argument(metavar="FILE...|URL", help="Recordings, or a tcp:// or udp:// URL.")
-    ],
+    inputs: FilesOrUrl,
     case: Annotated[
         Path | None,
         Option(metavar="FILE", help="Take r, x and b from a MATPOWER case or a PSS/E RAW file."),

@@ -2,15 +2,15 @@
 
 import json
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-from typer import Argument, Option
+from typer import Option
 
-from slicd.cli.links import Link, is_url, with_link_options
-from slicd.cli.recordings import note, progress_bar, with_read_options
-from slicd.errors import InputError
+from slicd.cli.arguments import FilesOrUrl, JsonFlag
+from slicd.cli.links import Link, only_url, with_link_options
+from slicd.cli.progress import note, progress_bar
+from slicd.cli.recordings import with_read_options
 from slicd.sources.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -31,10 +31,8 @@ class _Input(NamedTuple):
 @with_link_options
 @with_read_options
 def inspect(
-    inputs: Annotated[
-        list[str], Argument(metavar="FILE...|URL", help="Recordings, or a tcp:// or udp:// URL.")
-    ],
-    as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+    inputs: FilesOrUrl,
+    as_json: JsonFlag = False,
     frames: Annotated[
         bool, Option("--frames", help="Print a JSON line for each data frame instead.")
     ] = False,
@@ -45,19 +43,18 @@ def inspect(
     """Show the stations, channels and data quality of recordings or of a live stream."""
     from slicd.outputs.inspection import survey_text
     from slicd.sources.recordings import open_recordings
+    from slicd.sources.survey import tell_tables_apart
 
-    if not any(map(is_url, inputs)):
-        opened = [_from_file(one, options, frames) for one in open_recordings(inputs)]
-    elif len(inputs) == 1:
-        opened = [_from_url(inputs[0], link)]
+    if url := only_url(inputs):
+        opened = [_from_url(url, link)]
     else:
-        raise InputError("give files, or one URL")
+        opened = [_from_file(one, options, frames) for one in open_recordings(inputs)]
     if frames:
         for one in opened:
             _print_frames(one)
         return
     surveys = [_survey(one) for one in opened]
-    _tell_tables_apart(surveys)
+    tell_tables_apart(surveys)
     if as_json:
         print(json.dumps({"schema": 1, "inputs": surveys}, indent=2))
     else:
@@ -65,7 +62,8 @@ def inspect(
 
 
 def _from_url(url: str, link: Link) -> _Input:
-    from slicd.sources.live import LiveSource, follow
+    from slicd.sources.listening import follow
+    from slicd.sources.live import LiveSource
 
     live = LiveSource(link.source(url), note)
     return _Input(live.name, "live stream", live.tally, follow(live, link.seconds))
@@ -86,8 +84,7 @@ def _from_file(recording: "Recording", options: ReadOptions, in_order: bool) -> 
     def with_progress() -> Iterator["list[DataFrames] | Batch"]:
         with progress_bar() as progress:
             for chunk in chunks():
-                if progress:
-                    progress(recording.done_bytes, recording.size_bytes)
+                progress(recording.done_bytes, recording.size_bytes)
                 yield chunk
 
     reading = chunks() if in_order and sys.stdout.isatty() else with_progress()
@@ -122,28 +119,3 @@ def _survey(one: _Input) -> "Json":
 def _note_skipped(one: _Input) -> None:
     for line in one.tally.describe():
         one.tally.warn(line)
-
-
-def _tell_tables_apart(surveys: list["Json"]) -> None:
-    """Where the tables of different PMUs share a column name, it takes its file's label."""
-    from pathlib import Path
-
-    from slicd.sources.tables import file_label
-
-    channels = [
-        (file_label(Path(survey["name"])), stream, channel)
-        for survey in surveys
-        if survey["kind"] == "table"
-        for stream in survey["streams"]
-        for station in stream["stations"]
-        for channel in station["channels"]
-    ]
-    ends: dict[str, str] = {}
-    clashes = Counter[str]()
-    for _, stream, channel in sorted(channels, key=lambda entry: entry[1]["start"]):
-        name = channel["name"]
-        clashes[name] += stream["start"] < ends.get(name, "")  # hourly files follow each other
-        ends[name] = max(stream["end"], ends.get(name, ""))
-    for label, _, channel in channels:
-        if clashes[channel["name"]]:
-            channel["name"] = f"{label}/{channel['name']}"

@@ -2,21 +2,27 @@
 
 import ipaddress
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from slicd.cli.groups import option_group
+from slicd.cli.option_groups import option_group
 from slicd.errors import InputError
 
 if TYPE_CHECKING:
     from slicd.config.settings import Source
 
 
-def is_url(text: str) -> bool:
-    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text) is not None
+def only_url(inputs: Sequence[str]) -> str | None:
+    """None if they are all files."""
+    if not any(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text) for text in inputs):
+        return None
+    if len(inputs) > 1:
+        raise InputError("give files, or one URL")
+    return inputs[0]
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,17 @@
 """`slicd place-rqm`"""
 
-from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from slicd.cli.calibrate import Method
-from slicd.cli.counting import step_counter
+from slicd.cli.arguments import ConfigFile, JsonFlag, MethodOption, load_with_method
+from slicd.cli.progress import step_counter
 
 
 def place_rqm(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")],
-    method: Annotated[Method | None, Option(help="[default: that of CONFIG]")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    config: ConfigFile,
+    method: MethodOption = None,
+    as_json: JsonFlag = False,
     top: Annotated[int, Option(min=0, help="Rows of each table; 0 shows all.")] = 40,
     draws: Annotated[
         int | None,
@@ -32,15 +31,12 @@ def place_rqm(
     seed: Annotated[int, Option(min=0, help="The same seed gives the same ranking.")] = 1,
 ) -> None:
     """Rank the places for a revenue-quality meter. It needs no data: load is simulated."""
-    from dataclasses import replace
 
-    from slicd.config.loading import load_config
     from slicd.outputs.messages import to_json
     from slicd.planning.listing import ranking_text
     from slicd.planning.placement import Study, rank_places, rankings_json
 
-    settings = load_config(config)
-    settings = replace(settings, method=method.value if method else settings.method)
+    settings = load_with_method(config, method)
     with step_counter() as begin:
         rankings = rank_places(settings, Study(draws, frames, places, noise_percent, seed), begin)
     if as_json:

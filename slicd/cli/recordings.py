@@ -1,16 +1,15 @@
-"""What the commands that read files share: their options, progress bar and notes."""
+"""What the commands that read files share: their options, and the reading itself."""
 
-import contextlib
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Option
 
-from slicd.cli.groups import option_group
+from slicd.cli.option_groups import option_group
+from slicd.cli.progress import note, progress_bar
 from slicd.errors import InputError
 from slicd.sources.options import (
     AngleUnit,
@@ -20,7 +19,6 @@ from slicd.sources.options import (
     VoltageBasis,
     VoltageUnit,
 )
-from slicd.text import printable
 
 if TYPE_CHECKING:
     from slicd.batch import Batch
@@ -78,31 +76,6 @@ def _read_options(
 
 
 with_read_options = option_group("options", _read_options)
-
-
-def note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
-    """Takes the bytes done and their total. It is drawn only on a terminal."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = progress.BarColumn(), progress.DownloadColumn(), progress.TimeRemainingColumn()
-    with progress.Progress(
-        "Reading",
-        *columns,
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=sys.stdout.isatty(),  # else results would end up on standard error
-    ) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def read_with_progress(

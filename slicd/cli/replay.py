@@ -1,19 +1,16 @@
 """`slicd replay`"""
 
 import sys
-from pathlib import Path
-from typing import Annotated
 
-import typer
-
+from slicd.cli.arguments import ConfigFile, Files
 from slicd.cli.recordings import read_with_progress, with_read_options
 from slicd.sources.options import ReadOptions
 
 
 @with_read_options
 def replay(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings.")],
+    config: ConfigFile,
+    files: Files,
     *,
     options: ReadOptions,
 ) -> None:

@@ -4,11 +4,11 @@ import os
 import signal
 import sys
 from enum import StrEnum, auto
-from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
+from slicd.cli.arguments import ConfigFile
 from slicd.errors import InputError, SlicdError
 
 # Each system call of the event loop gives up the GIL, and waits this long to get it back from a
@@ -29,9 +29,9 @@ class LogLevel(StrEnum):
 
 
 def run(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")],
-    log_format: Annotated[LogFormat, typer.Option(help="Of the log on stderr.")] = LogFormat.TEXT,
-    log_level: Annotated[LogLevel, typer.Option(help="The least that is logged.")] = LogLevel.INFO,
+    config: ConfigFile,
+    log_format: Annotated[LogFormat, Option(help="Of the log on stderr.")] = LogFormat.TEXT,
+    log_level: Annotated[LogLevel, Option(help="The least that is logged.")] = LogLevel.INFO,
 ) -> None:
     """Run the daemon. SIGHUP reloads the configuration; SIGTERM saves the state and stops."""
     # Until the loop takes the signals over, there is nothing to save or to reload.

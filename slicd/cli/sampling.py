@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from slicd.cli.links import Link, is_url
-from slicd.cli.recordings import note, read_with_progress
-from slicd.errors import InputError
+from slicd.cli.links import Link, only_url
+from slicd.cli.progress import note
+from slicd.cli.recordings import read_with_progress
 from slicd.sources.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -20,17 +20,15 @@ def sample_inputs(
     """The sample, and the link that it came from. A configured URL brings its own settings."""
     from slicd.commission.sample import take_sample
 
-    if not any(map(is_url, inputs)):
+    if (url := only_url(inputs)) is None:
         paths = [Path(name) for name in inputs]
         network = config.network if config else None
         return take_sample(read_with_progress(paths, options, network)), None
-    if len(inputs) > 1:
-        raise InputError("give files, or one URL")
-    from slicd.sources.live import sample_url
+    from slicd.sources.listening import sample_link
 
-    source = link.source(inputs[0])
+    source = link.source(url)
     for configured in config.sources if config else ():
         if configured.url == source.url and source.idcode in (None, configured.idcode):
             source = configured
             break
-    return take_sample([batch] for batch in sample_url(source, None, link.seconds, note)), source
+    return take_sample([batch] for batch in sample_link(source, link.seconds, note)), source

@@ -4,17 +4,19 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument
+
+from slicd.cli.arguments import JsonFlag
 
 
 def status(
     config: Annotated[
         Path | None,
-        typer.Argument(
+        Argument(
             metavar="[CONFIG]", help="The daemon's configuration; needed if it sets state_dir."
         ),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Show the running daemon's sources, alarms and estimates, worst first."""
     from slicd.daemon.control import ask, only_running_folder

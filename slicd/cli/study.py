@@ -8,8 +8,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from slicd.cli.counting import step_counter
-from slicd.cli.recordings import note, with_read_options
+from slicd.cli.progress import note, step_counter
+from slicd.cli.recordings import with_read_options
 from slicd.sources.options import ReadOptions
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 from slicd.network import Network
 from slicd.result import Method
 
+DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "mqtt": 1883, "mqtts": 8883}
+
 
 @dataclass(frozen=True)
 class Tls:
@@ -53,6 +55,10 @@ class Slic:
     step_x: float = 0.01
     step_b: float = 0.01
     parts: int = 1  # the paper's M
+
+    @property
+    def steps(self) -> tuple[float, float, float]:
+        return self.step_r, self.step_x, self.step_b
 
 
 @dataclass(frozen=True)

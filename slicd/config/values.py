@@ -17,10 +17,9 @@ from pydantic import (
 )
 
 from slicd.config.durations import parse_duration
+from slicd.config.settings import DEFAULT_PORTS
 
 MAX_NAME = 256
-
-_DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "mqtt": 1883, "mqtts": 8883}
 
 
 def _interval_s(text: object) -> float:
@@ -75,7 +74,7 @@ def _url(*schemes: str) -> Callable[[object], str]:
             raise ValueError(f"must have the form {example}")
         if port == 0:
             raise ValueError("the port must be from 1 to 65535")
-        return f"{scheme}://{host}:{port or _DEFAULT_PORTS[scheme]}"
+        return f"{scheme}://{host}:{port or DEFAULT_PORTS[scheme]}"
 
     return convert
 

@@ -12,8 +12,9 @@ from slicd.alarms.feeds import review_silence
 from slicd.alarms.ledger import Ledger
 from slicd.batch import Batch
 from slicd.config.settings import Config
-from slicd.engine.records import Checkpoint, restore, save
+from slicd.engine.records import Checkpoint, save
 from slicd.engine.rehearsal import rehearsal
+from slicd.engine.restore import restore
 from slicd.engine.solver import Solver
 from slicd.errors import InputError
 from slicd.names import match_channels

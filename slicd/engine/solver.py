@@ -14,7 +14,7 @@ from slicd.alarms.feeds import review_feeds
 from slicd.alarms.ledger import Ledger
 from slicd.alarms.steps import scan_for_steps
 from slicd.config.settings import Config
-from slicd.engine.publish import Publisher, Result
+from slicd.engine.finish import Finisher, Result
 from slicd.estimate.evidence import Evidence, gather_evidence
 from slicd.estimate.joint.island import Island
 from slicd.estimate.joint.verdict import Verdict
@@ -33,12 +33,12 @@ _FEED_SPAN_US = 60_000_000
 
 
 def _prior_snapshot(config: Config, tracker: DriftTracker) -> Snapshot:
-    publisher, network = Publisher(tracker.groups, (), tracker), config.network
+    finisher, network = Finisher(tracker.groups, (), tracker), config.network
     lines = {
-        line.name: publisher.line(line.name, prior_line(line, NO_DATA)) for line in network.lines
+        line.name: finisher.line(line.name, prior_line(line, NO_DATA)) for line in network.lines
     }
     channels = {
-        name: publisher.channel(name, prior_channel(channel, NO_DATA))
+        name: finisher.channel(name, prior_channel(channel, NO_DATA))
         for name, channel in network.channels.items()
     }
     return Snapshot(None, config.method, None, lines, channels)
@@ -145,15 +145,15 @@ class Solver:
     def _results(
         self, cycle: Cycle, evidence: Evidence, verdict: Verdict, failed: list[Network]
     ) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
-        publisher = Publisher(self.groups, cycle.slices, self.tracker)
+        finisher = Finisher(self.groups, cycle.slices, self.tracker)
         weak = {n: r.reason for n, r in verdict.lines.items() if r.reason and r.reason != NO_DATA}
         slic_lines, slic_channels = estimate_slic(
             self.groups, evidence.summed, self.config.slic, weak
         )
         if self.config.method == "slic":
             return (
-                {name: publisher.line(name, result) for name, result in slic_lines.items()},
-                {name: publisher.channel(name, result) for name, result in slic_channels.items()},
+                {name: finisher.line(name, result) for name, result in slic_lines.items()},
+                {name: finisher.channel(name, result) for name, result in slic_channels.items()},
             )
         lines, channels = dict(self.snapshot.lines), dict(self.snapshot.channels)
         for island in self.config.network.islands:
@@ -164,10 +164,10 @@ class Solver:
                 continue
             for name in names:
                 beside = slic_lines[name] if island.has_voltage_rqm else None
-                lines[name] = publisher.line(name, verdict.lines[name], beside)
+                lines[name] = finisher.line(name, verdict.lines[name], beside)
             for name in island.channels:
                 paper = slic_channels[name] if island.has_voltage_rqm else None
-                channels[name] = publisher.channel(name, verdict.channels[name], paper)
+                channels[name] = finisher.channel(name, verdict.channels[name], paper)
         return lines, channels
 
     def _as_old(self, result: Result) -> Result:

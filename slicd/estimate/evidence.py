@@ -7,7 +7,7 @@ import numpy as np
 
 from slicd.arrays import Complex, Index, Real
 from slicd.estimate.gross import Start, find_gross_errors
-from slicd.windows.groups import PAIR, Groups
+from slicd.windows.groups import Groups
 from slicd.windows.jitter import jitter_variance
 from slicd.windows.observe import Observations, Step, observe, without_strays
 from slicd.windows.slices import Slice
@@ -48,10 +48,8 @@ def gather_evidence(
     strays -= np.count_nonzero(seen.frames, axis=1)
     summed = replace(seen, frames=seen.frames.copy())
     seen.frames[np.count_nonzero(seen.frames, axis=1) < MIN_POINTS] = 0
-    first = groups.start[groups.of_kind(PAIR)]
-    twins = seen.same_as[groups.channel_of[first]] == seen.same_as[groups.channel_of[first + 1]]
-    seen.frames[groups.group_of[first[twins]]] = 0
-
+    one, other = seen.same_as[groups.voltage_links[groups.line_count :]].T
+    seen.frames[groups.line_count + np.flatnonzero(one == other)] = 0
     power = seen.channel_power(groups)
     base = np.array([channel.base for channel in groups.channels])
     level = np.median([each.jitter for each in slices[-1 :: -max(1, len(slices) // 7)]], axis=0)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slicd.arrays import Complex, Index, Real
+from slicd.arrays import Complex, Index, Mask, Real
 from slicd.config.settings import Slic
 from slicd.estimate.priors import NO_DATA, prior_channel, prior_line
 from slicd.estimate.propagate import Hop, propagate, traverse
@@ -43,27 +43,30 @@ class _LineFits:
     ratios: Complex
 
 
-def _pool(
-    groups: Groups, seen: Observations, span: range, size: int, parts: int
-) -> tuple[Complex, Real]:
-    """Scatter matrices [group, part, size, size] over consecutive parts, and their frames."""
-    frames = seen.frames[span.start : span.stop]
+def _pool(groups: Groups, seen: Observations, parts: int) -> tuple[Complex, Complex, Real]:
+    """The lines' and the pairs' scatter matrices [group, part, member, member] over consecutive
+    parts of the window, and the lines' frames in each part."""
+    lines, count = groups.line_count, groups.of_kind(PAIR).stop
+    frames = seen.frames[:count]
     total = np.maximum(frames.sum(axis=1, keepdims=True), 1)
     part = ((frames.cumsum(axis=1) - frames / 2) / total * parts).astype(int)
-    packed = slice(groups.sum_start[span.start], groups.sum_start[span.stop])
-    pooled, counts = np.zeros((len(span), parts, size, size)), np.zeros((len(span), parts))
+    pooled, counts = np.zeros((groups.sum_start[count], parts)), np.zeros((count, parts))
+    group_of = np.repeat(np.arange(count), groups.size[:count] ** 2)  # [packed element]
     for k, sums in enumerate(seen.sums()):
-        used = np.flatnonzero(frames[:, k])
-        pooled[used, part[used, k]] += sums[packed].reshape(-1, size, size)[used]
+        used, elements = np.flatnonzero(frames[:, k]), np.flatnonzero(frames[group_of, k])
+        pooled[elements, part[group_of[elements], k]] += sums[elements]
         counts[used, part[used, k]] += frames[used, k]
-    return unpack(pooled), counts
+    of_lines, of_pairs = (
+        unpack(np.moveaxis(packed.reshape(-1, size, size, parts), -1, 1))
+        for packed, size in zip(np.split(pooled, [groups.sum_start[lines]]), (4, 2), strict=True)
+    )
+    return of_lines, of_pairs, counts[:lines]
 
 
-def _fit_lines(groups: Groups, seen: Observations, settings: Slic) -> _LineFits:
-    count, parts = groups.line_count, settings.parts
-    scatter, frames = _pool(groups, seen, range(count), 4, parts)
-    theta, error = solve_theta(scatter.reshape(-1, 4, 4), frames.ravel())
-    steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
+def _fit_lines(groups: Groups, scatter: Complex, frames: Real, settings: Slic) -> _LineFits:
+    count, parts = frames.shape
+    theta, error = solve_theta(np.ascontiguousarray(scatter).reshape(-1, 4, 4), frames.ravel())
+    steps = np.array(settings.steps, float)
     found = quantize(theta, np.repeat(groups.database, parts, axis=0), steps, settings.bins)
     arrays: list[Any] = [a.reshape(count, parts, *a.shape[1:]) for a in (theta, error, *found)]
     return _LineFits(*arrays)
@@ -121,56 +124,67 @@ def _path_doubts(groups: Groups, hops: list[Hop], error: Real) -> dict[int, str]
     return doubts
 
 
-def estimate_slic(
-    groups: Groups, seen: Observations, settings: Slic, distrusted: Mapping[str, str] | None = None
-) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
-    """Results for the whole network. `distrusted` gives lines known to be weak, and why."""
-    with np.errstate(all="ignore"):  # a line without data is NaN throughout
-        fits = _fit_lines(groups, seen, settings)
-        doubts = _doubts(groups, fits, settings)
-        pairs = groups.of_kind(PAIR)
-        scatter, _ = _pool(groups, seen, pairs, 2, settings.parts)
-        ratio = np.concatenate([fits.ratios[..., 0], scatter[..., 0, 1] / scatter[..., 1, 1]])
-    solved = np.isfinite(ratio).all(axis=1) & (ratio != 0).all(axis=1)
-    solved[: groups.line_count] &= np.isfinite(fits.ratios).all(axis=(1, 2))
-
-    first = groups.start[: pairs.stop]
-    ends = np.stack([groups.channel_of[first], groups.channel_of[first + 1]], axis=1).tolist()
-    links = [pair if usable else None for pair, usable in zip(ends, solved.tolist(), strict=True)]
-    linked = {channel for pair in links if pair for channel in pair}
-    meters = [c for c, each in enumerate(groups.channels) if each.rqm and each.kind == "voltage"]
-    roots = [c for c in meters if c in linked]
+def _factors(
+    groups: Groups, fits: _LineFits, ratio: Complex, solved: Mask
+) -> tuple[list[complex], dict[int, str]]:
+    """Each channel's factor or NaN, and why those are weak whose way from the RQM is unsure."""
+    links = [
+        pair if usable else None
+        for pair, usable in zip(groups.voltage_links.tolist(), solved.tolist(), strict=True)
+    ]
+    linked = set(groups.voltage_links[solved].ravel().tolist())
+    roots = [c for c in sorted(linked) if groups.channels[c].rqm]
     hops = traverse(links, roots)
     factor = propagate(hops, roots, ratio, len(groups.channels))
     vp, _, ip, iq = groups.line_channels.T
     with np.errstate(all="ignore"):
         factor[ip], factor[iq] = factor[vp] * fits.ratios[..., 1], factor[vp] * fits.ratios[..., 2]
-    factors = factor.mean(axis=1).tolist()
+    doubts = _path_doubts(groups, hops, fits.error[..., 1].mean(axis=1) / 2)
+    return factor.mean(axis=1).tolist(), doubts
 
-    channel_doubts = _path_doubts(groups, hops, fits.error[..., 1].mean(axis=1) / 2)
-    doubts = [
-        doubt or (distrusted or {}).get(line.name)
-        for doubt, line in zip(doubts, groups.network.lines, strict=True)
-    ]
-    varied = groups.line_channels[[doubt != _FLAT_LOAD for doubt in doubts]].ravel().tolist()
-    channel_doubts |= dict.fromkeys(linked.difference(varied), _FLAT_LOAD)
-    metered = {
-        name
-        for island in groups.network.islands
-        if island.has_voltage_rqm
-        for name in island.ends_at
-    }
+
+def _channel_results(
+    groups: Groups, factors: list[complex], doubts: Mapping[int, str], missing: Mapping[int, str]
+) -> dict[str, ChannelResult]:
+    """`missing` says why a channel of a line has no factor."""
+    results = {}
+    for c, (channel, value) in enumerate(zip(groups.channels, factors, strict=True)):
+        if cmath.isfinite(value):
+            doubt = doubts.get(c)
+            magnitude, angle = Estimate(abs(value)), Estimate(math.degrees(cmath.phase(value)))
+            result = ChannelResult("weak" if doubt else "ok", doubt, channel.kind, magnitude, angle)
+        else:
+            result = prior_channel(channel, missing.get(c, _NOT_ON_A_LINE))
+        results[channel.name] = result
+    return results
+
+
+def estimate_slic(
+    groups: Groups, seen: Observations, settings: Slic, distrusted: Mapping[str, str] | None = None
+) -> tuple[dict[str, LineResult], dict[str, ChannelResult]]:
+    """Results for the whole network. `distrusted` gives lines known to be weak, and why."""
+    network, distrusted = groups.network, distrusted or {}
+    with np.errstate(all="ignore"):  # a line without data is NaN throughout
+        of_lines, of_pairs, counts = _pool(groups, seen, settings.parts)
+        fits = _fit_lines(groups, of_lines, counts, settings)
+        doubts = _doubts(groups, fits, settings)
+        ratio = np.concatenate([fits.ratios[..., 0], of_pairs[..., 0, 1] / of_pairs[..., 1, 1]])
+    solved = np.isfinite(ratio).all(axis=1) & (ratio != 0).all(axis=1)
+    solved[: groups.line_count] &= np.isfinite(fits.ratios).all(axis=(1, 2))
+    factors, channel_doubts = _factors(groups, fits, ratio, solved)
+    varied = groups.line_channels[[doubt != _FLAT_LOAD for doubt in doubts]]
+    only_flat = np.setdiff1d(groups.voltage_links[solved], varied)
+    channel_doubts |= dict.fromkeys(only_flat.tolist(), _FLAT_LOAD)
+
+    metered = {bus for each in network.islands if each.has_voltage_rqm for bus in each.ends_at}
     missing = dict.fromkeys(groups.line_channels.ravel().tolist(), NO_DATA)
     frames = seen.frames[: groups.line_count].sum(axis=1).astype(int).tolist()
-    parameters = fits.parameters.mean(axis=1).tolist()
-    lines = {}
-    for i, (line, own) in enumerate(
-        zip(groups.network.lines, groups.line_channels.tolist(), strict=True)
-    ):
+    parameters, lines = fits.parameters.mean(axis=1).tolist(), {}
+    for i, (line, own) in enumerate(zip(network.lines, groups.line_channels.tolist(), strict=True)):
         if not solved[i]:
             lines[line.name] = prior_line(line, NO_DATA, frames[i])
             continue
-        doubt = note = doubts[i]
+        doubt = note = doubts[i] or distrusted.get(line.name)
         if cmath.isnan(factors[own[0]]):
             why = _CUT_OFF if line.from_end.bus in metered else _NO_RQM
             missing |= dict.fromkeys(own, why)
@@ -182,14 +196,4 @@ def estimate_slic(
         lines[line.name] = LineResult(
             "weak" if doubt else "ok", note, frames[i], r, x, b, line.base_ohm
         )
-
-    channels = {}
-    for c, (channel, value) in enumerate(zip(groups.channels, factors, strict=True)):
-        if cmath.isfinite(value):
-            doubt = channel_doubts.get(c)
-            magnitude, angle = Estimate(abs(value)), Estimate(math.degrees(cmath.phase(value)))
-            result = ChannelResult("weak" if doubt else "ok", doubt, channel.kind, magnitude, angle)
-        else:
-            result = prior_channel(channel, missing.get(c, _NOT_ON_A_LINE))
-        channels[channel.name] = result
-    return lines, channels
+    return lines, _channel_results(groups, factors, channel_doubts, missing)

@@ -9,6 +9,7 @@ import numpy as np
 
 from slicd.arrays import Real
 from slicd.batch import Batch
+from slicd.c37118.frames import Stat
 from slicd.c37118.stream import DataFrames
 from slicd.outputs.report.text import columns
 from slicd.result import Json
@@ -16,7 +17,6 @@ from slicd.sources.survey import stations_of
 from slicd.text import counted, visible
 from slicd.times import format_time
 
-_INVALID = 0x8000  # the STAT shown for a flagged row of a table
 _TIME_FAULTS = ("missing", "repeated", "steps_back", "time_jumps", "leap_second_frames")
 _SAMPLE_FAULTS = ("missing", "zero", "unchanged")
 
@@ -43,7 +43,7 @@ def _lines(batch: Batch, frames: DataFrames | None) -> Iterator[str]:
     else:
         phasors = batch.phasors.astype(np.complex128)
         magnitude, angle_rad = np.abs(phasors), np.angle(phasors)
-        stat, hertz = batch.flagged * np.uint16(_INVALID), np.full(batch.flagged.shape, np.nan)
+        stat, hertz = batch.flagged * np.uint16(Stat.INVALID), np.full(batch.flagged.shape, np.nan)
     names = stations_of(batch.layout, frames)
     for row, time_us in enumerate(batch.time_us.tolist()):
         magnitudes, angles = _numbers(magnitude[row], 6), _numbers(np.degrees(angle_rad[row]), 6)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from slicd.config.settings import Mqtt, Tls
+from slicd.config.settings import DEFAULT_PORTS, Mqtt, Tls
 from slicd.errors import InputError
 from slicd.sources.tls import client_context
 
@@ -27,7 +27,7 @@ def read_login(settings: Mqtt) -> Login:
     path = _password_path(settings)
     return Login(
         host=url.hostname or "",
-        port=url.port or (8883 if secure else 1883),
+        port=url.port or DEFAULT_PORTS[url.scheme],
         password=None if path is None else _read_password(path),
         tls=client_context(settings.tls or Tls()) if secure else None,
     )

@@ -19,7 +19,7 @@ from slicd.estimate.joint.fit import FitError
 from slicd.estimate.joint.island import Island
 from slicd.estimate.priors import factor_sd
 from slicd.network import Channel, Network
-from slicd.planning.monte_carlo import Advance
+from slicd.planning.progress import Advance
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation
 from slicd.windows.groups import Groups

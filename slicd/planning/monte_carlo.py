@@ -8,7 +8,7 @@ Noise is relative and circular, so a draw is simulated once with perfect transfo
 errors then scale its scatter matrices. Moving the meter changes only the lines that it is on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,16 +20,13 @@ from slicd.estimate.propagate import propagate, traverse
 from slicd.estimate.quantize import quantize
 from slicd.estimate.tls import solve_theta
 from slicd.network import Network
+from slicd.planning.progress import Advance
 from slicd.simulate.chance import Purpose, generator
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation, ratio_errors
-from slicd.windows.groups import PAIR, Groups
-
-Advance = Callable[[], None]  # called after each step of some long work
-Begin = Callable[[str, int], Advance]  # told the title and the number of steps of such work
+from slicd.windows.groups import Groups
 
 _LINE_DRAWS_AT_ONCE = 20_000
-_MAX_SEED = 2**63
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,6 @@ class _Draws:
     rho: Complex  # [pair, draw], likewise
     errors: Complex  # [channel, draw]
     meter_error: Complex  # [draw]
-
-
-def draw_scenario(scenario: Scenario, draw: int) -> Scenario:
-    seed = generator(scenario.seed, Purpose.DRAWS, draw).integers(_MAX_SEED)
-    return replace(scenario, seed=int(seed))
 
 
 def slic_errors(
@@ -69,22 +61,15 @@ def slic_errors(
     return np.concatenate(parts, axis=-1)
 
 
-def _linked(groups: Groups) -> list[list[int]]:
-    """The two VTs of each line, and then of each pair at a bus."""
-    first = groups.start[: groups.of_kind(PAIR).stop]
-    ends: list[list[int]] = groups.channel_of[np.add.outer(first, np.arange(2))].tolist()
-    return ends
-
-
 def _draw(groups: Groups, scenario: Scenario, numbers: range, advance: Advance) -> _Draws:
     channels = groups.channels
     bases = np.array([channel.base for channel in channels])
     limits = [channel.accuracy for channel in channels] + [accuracy_class(RQM_CLASS, "voltage")]
     ratio_percent, angle_rad = np.array([(c.ratio_percent, c.angle_rad) for c in limits]).T
-    first, second = np.array(_linked(groups)[groups.line_count :], int).reshape(-1, 2).T
+    first, second = groups.voltage_links[groups.line_count :].T
     drawn = []
     for number in numbers:
-        each = replace(draw_scenario(scenario, number), ratio_error=0)
+        each = replace(scenario.drawn(number), ratio_error=0)
         simulation = Simulation(groups.network, each)
         order = np.argsort(groups.columns(list(simulation.layout.channels)))
         scatter = np.zeros((groups.line_count, 4, 4), complex)
@@ -106,9 +91,9 @@ def _draw(groups: Groups, scenario: Scenario, numbers: range, advance: Advance) 
 
 
 def _score(groups: Groups, drawn: _Draws, places: Sequence[int], settings: Slic) -> Real:
-    steps = np.array([settings.step_r, settings.step_x, settings.step_b], float)
-    count, links = len(drawn.meter_error), _linked(groups)
-    first, second = np.array(links[groups.line_count :], int).reshape(-1, 2).T
+    steps = np.array(settings.steps, float)
+    count, links = len(drawn.meter_error), groups.voltage_links.tolist()
+    first, second = groups.voltage_links[groups.line_count :].T
     vp, _, ip, iq = groups.line_channels.T
     voltages, currents = np.flatnonzero(groups.is_voltage), np.concatenate([ip, iq])
     known = groups.database != 0

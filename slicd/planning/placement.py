@@ -10,7 +10,8 @@ from slicd.config.settings import Config
 from slicd.network import Kind, Network, Phasor
 from slicd.planning.centrality import betweenness
 from slicd.planning.expected import joint_deviations
-from slicd.planning.monte_carlo import Begin, slic_errors
+from slicd.planning.monte_carlo import slic_errors
+from slicd.planning.progress import Begin
 from slicd.result import SCHEMA, Json, Method
 from slicd.simulate.scenario import Scenario
 from slicd.text import counted

@@ -10,7 +10,7 @@ from slicd.arrays import Real
 from slicd.network import Network
 from slicd.planning import published
 from slicd.planning.markdown import paragraph, table
-from slicd.planning.monte_carlo import Begin
+from slicd.planning.progress import Begin
 from slicd.planning.trials import METHODS, Outcome, Trials, run_trials
 from slicd.simulate.faults import parse_fault
 from slicd.simulate.grids import ieee118, meshed

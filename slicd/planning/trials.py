@@ -12,7 +12,7 @@ from slicd.config.settings import Config
 from slicd.engine import calibrate
 from slicd.estimate.priors import prior_channel, prior_line
 from slicd.network import Network
-from slicd.planning.monte_carlo import Advance, draw_scenario
+from slicd.planning.progress import Advance
 from slicd.result import INTERVAL, ChannelResult, LineResult, Snapshot
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation, Truth
@@ -71,7 +71,7 @@ def run_trials(
     scored: dict[str, list[Outcome]] = {method: [] for method in METHODS}
     false_alarms = 0
     for draw in range(draws):
-        simulation = Simulation(network, draw_scenario(scenario, draw))
+        simulation = Simulation(network, scenario.drawn(draw))
         snapshot = calibrate(Config(network), simulation.rounds(0, duration_s))
         truth = simulation.truth(0, duration_s)
         false_alarms += sum(alarm.kind != "data" for alarm in snapshot.alarms)

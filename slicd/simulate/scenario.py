@@ -1,7 +1,7 @@
 """What a simulation does to a network: its load, its errors, its noise and its faults."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from slicd.arrays import Complex, Real
 from slicd.errors import InputError
+from slicd.simulate.chance import Purpose, generator
 from slicd.simulate.faults import Fault
 
 Load = Literal["pickup", "daily", "flat"]
@@ -20,8 +21,9 @@ PICKUP = 0.6  # the paper's morning pickup: load ends this much above where it b
 _SWING_S = 45.0  # frequency swings with a period of 2 pi times this
 _MAX_RATE = 32_767  # DATA_RATE is a signed 16-bit field
 
+_MAX_SEED = 2**63
 _RANGES = {
-    "seed": (0, 2**63),
+    "seed": (0, _MAX_SEED),
     "offset_hz": (-5, 5),
     "pickup_s": (1e-3, math.inf),
     "ratio_error": (0, 10),
@@ -79,6 +81,11 @@ class Scenario:
     def wander(self) -> float:
         """How far each bus's load strays from the common trend, as a share of a line's flow."""
         return 0.001 if self.load == "flat" else 0.02
+
+    def drawn(self, number: int) -> "Scenario":
+        """One of many alike, each with a seed of its own."""
+        seed = generator(self.seed, Purpose.DRAWS, number).integers(_MAX_SEED)
+        return replace(self, seed=int(seed))
 
     def frame_at(self, second: float) -> int:
         """The number of the first frame at or after this time."""

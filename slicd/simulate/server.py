@@ -20,6 +20,7 @@ from slicd.c37118.frames import Command, FrameType
 from slicd.errors import InputError, SlicdError
 from slicd.simulate.simulation import Simulation
 from slicd.simulate.streams import Stream, split_streams
+from slicd.sources.address import Address
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,7 @@ class PdcServer:
 
     @property
     def url(self) -> str:
-        return f"tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        return str(Address("tcp", self.host, self.port))
 
     @property
     def played_s(self) -> float:

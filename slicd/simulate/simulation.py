@@ -17,15 +17,13 @@ from numpy.typing import NDArray
 
 from slicd.arrays import Complex, Mask, Real
 from slicd.batch import Batch, Layout
+from slicd.c37118.frames import Stat
 from slicd.network import THIRD, Channel, Network, Phasor
 from slicd.result import SCHEMA, Json
 from slicd.simulate.chance import Purpose, Wander, generator
 from slicd.simulate.faults import Fault, check_targets
 from slicd.simulate.flows import Flows
 from slicd.simulate.scenario import Scenario
-
-STAT_ABSENT = 0x8000  # a concentrator's filler for a station that sent nothing
-STAT_UNSYNCHRONISED = 0x2000
 
 _BLOCK_VALUES = 1 << 18
 _GAIN_FAULTS = ("step", "ramp", "wiring", "clock")
@@ -271,10 +269,10 @@ class Simulation:
                 sent &= ~rows
             elif fault.kind == "dropout":
                 phasors[np.ix_(rows, self._aimed_at(fault))] = complex(math.nan, math.nan)
-                stat[rows, self.stations.index(fault.target)] |= STAT_ABSENT
+                stat[rows, self.stations.index(fault.target)] |= Stat.INVALID.value
             elif fault.kind == "flagged":  # a clock that runs free gives plausible, wrong angles
                 phasors[np.ix_(rows, self._aimed_at(fault))] *= cmath.rect(1, 0.03)
-                stat[rows, self.stations.index(fault.target)] |= STAT_UNSYNCHRONISED
+                stat[rows, self.stations.index(fault.target)] |= Stat.SYNC_LOST.value
             elif fault.kind == "frozen":
                 phasors[np.ix_(rows, self._aimed_at(fault))] = self._held(fault)
             elif fault.kind == "spikes":

@@ -5,9 +5,8 @@ import socket
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from slicd.config.settings import DEFAULT_PORTS
 from slicd.errors import InputError
-
-_USUAL_PORTS = {"tcp": 4712, "udp": 4713}
 
 
 class Address(NamedTuple):
@@ -35,9 +34,9 @@ def parse_url(url: str) -> Address:
         parts = urlsplit(url.strip())
         host, port = parts.hostname, parts.port
         plain = parts.username is None and not (parts.path.strip("/") or parts.query)
-        if parts.scheme in _USUAL_PORTS and host and port != 0 and plain:
+        if parts.scheme in ("tcp", "udp") and host and port != 0 and plain:
             host.encode("idna")
-            return Address(parts.scheme, host, port or _USUAL_PORTS[parts.scheme])
+            return Address(parts.scheme, host, port or DEFAULT_PORTS[parts.scheme])
     except ValueError:
         pass
     raise InputError("a URL must be tcp://HOST:PORT or udp://HOST:PORT, with a port up to 65535")

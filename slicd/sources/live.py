@@ -9,7 +9,7 @@ import random
 import socket
 import ssl
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from slicd.batch import Batch
@@ -28,7 +28,6 @@ from slicd.sources.tls import client_context
 from slicd.text import Notify
 
 MAX_BUFFER_BYTES = 8 << 20  # received and not yet drained
-MAX_SAMPLE_BYTES = 256 << 20
 
 _FIRST_BACKOFF_S, _LAST_BACKOFF_S = 0.25, 10.0
 _STARTING_TICK_S, _STREAMING_TICK_S = 0.06, 0.5
@@ -284,40 +283,3 @@ def _explain(error: Exception) -> str:
         case OSError(errno=int(number)):
             return os.strerror(number).lower()
     return str(error)
-
-
-def follow(live: LiveSource, seconds: float) -> Iterator[list[DataFrames]]:
-    """What arrives in `seconds` from the first frame, or until the link ends.
-
-    Raises SlicdError if it ends before any frame.
-    """
-    with asyncio.Runner() as runner:  # which cancels the link as it closes
-        link = runner.get_loop().create_task(live.run_once())
-        end_s = math.inf
-        while not link.done() and time.monotonic() < end_s:
-            runner.run(asyncio.wait([link], timeout=0.1))
-            if decoded := live.drain_frames():
-                end_s = min(end_s, time.monotonic() + seconds)
-                yield decoded
-        if link.done():
-            link.result()
-            if not live.frames:
-                raise SlicdError(live.detail)
-            live.tally.warn(live.detail)
-
-
-def sample_url(
-    url: str | Source,
-    idcode: int | None = None,
-    seconds: float = 5.0,
-    notify: Notify | None = None,
-) -> list[Batch]:
-    """A few seconds of a URL, or of a configured source. A very fast sender is cut short."""
-    source = url if isinstance(url, Source) else Source(url, url, idcode)
-    batches, held_bytes = [], 0
-    for decoded in follow(LiveSource(source, notify), seconds):
-        batches += [frames.batch for frames in decoded]
-        held_bytes += sum(frames.batch.phasors.nbytes for frames in decoded)
-        if held_bytes > MAX_SAMPLE_BYTES:
-            break
-    return batches

@@ -20,9 +20,9 @@ from slicd.sources.handover import Handover
 from slicd.sources.merge import Chunks, Part, merge
 from slicd.sources.options import ReadOptions
 from slicd.sources.tables import read_table, record_of
+from slicd.sources.tables.records import GZIP_MAGIC
 from slicd.text import Notify
 
-_GZIP_MAGIC = b"\x1f\x8b\x08"
 _ROUND_BYTES = 4 << 20
 _MIN_CHUNK_BYTES = 128 << 10
 _DEFAULT_OPTIONS = ReadOptions()
@@ -107,7 +107,7 @@ class Recording:
 
     def _open(self) -> BinaryIO:
         file = self._latest = self.path.open("rb")
-        if not file.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
+        if not file.peek(len(GZIP_MAGIC)).startswith(GZIP_MAGIC):
             return file
         unpacked = _Gunzipped(file, partial(setattr, self, "_cut_short", True))
         return cast(BinaryIO, io.BufferedReader(unpacked, 1 << 16))

@@ -3,29 +3,23 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from slicd.batch import Batch, Layout
-from slicd.c37118.frames import Format, FrameType
+from slicd.c37118.frames import Format, FrameType, Stat
 from slicd.c37118.stream import DataFrames
 from slicd.result import Json
+from slicd.sources.tables import file_label
 from slicd.times import format_time
 
 _LONGEST_GAP_S = 3600.0  # a longer one is a jump in time, and no count of lost frames
 _MAX_RUNS = 1 << 16
+_STAT_BITS = {bit.name.lower(): bit.value for bit in Stat}
 _LEAP_BITS = 0x30  # of the time flags: pending, or occurred
-_STAT_BITS = {
-    "invalid": 0x8000,
-    "device_error": 0x4000,
-    "sync_lost": 0x2000,
-    "sorted_by_arrival": 0x1000,
-    "trigger": 0x0800,
-    "configuration_change": 0x0400,
-    "modified": 0x0200,
-}
 
 
 @dataclass(frozen=True)
@@ -216,3 +210,24 @@ class Survey:
 
     def to_json(self) -> list[Json]:
         return [stream.to_json() for stream in self._streams.values()]
+
+
+def tell_tables_apart(surveys: list[Json]) -> None:
+    """Where the tables of different PMUs share a column name, it takes its file's label."""
+    channels = [
+        (file_label(Path(survey["name"])), stream, channel)
+        for survey in surveys
+        if survey["kind"] == "table"
+        for stream in survey["streams"]
+        for station in stream["stations"]
+        for channel in station["channels"]
+    ]
+    ends: dict[str, str] = {}
+    clashes = Counter[str]()
+    for _, stream, channel in sorted(channels, key=lambda entry: entry[1]["start"]):
+        name = channel["name"]
+        clashes[name] += stream["start"] < ends.get(name, "")  # hourly files follow each other
+        ends[name] = max(stream["end"], ends.get(name, ""))
+    for label, _, channel in channels:
+        if clashes[channel["name"]]:
+            channel["name"] = f"{label}/{channel['name']}"

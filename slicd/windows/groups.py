@@ -105,6 +105,12 @@ class Groups:
         """[line, (Vp, Vq, Ip, Iq)] -> channel."""
         return self.channel_of[: 4 * self.line_count].reshape(-1, 4)
 
+    @property
+    def voltage_links(self) -> Index:
+        """[line and then pair, 2] -> channel: the two VTs whose ratio it gives."""
+        first = self.start[: self.of_kind(PAIR).stop]
+        return np.column_stack([self.channel_of[first], self.channel_of[first + 1]])
+
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         blocks = []

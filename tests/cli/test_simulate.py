@@ -13,7 +13,7 @@ from slicd.simulate.faults import parse_fault
 from slicd.simulate.grids import ieee118
 from slicd.simulate.scenario import Scenario
 from slicd.simulate.simulation import Simulation
-from slicd.sources.live import sample_url
+from slicd.sources.listening import sample_link
 from slicd.sources.recordings import read_recordings
 from tests.integration.waiting import until
 from tests.simulate.commands import output
@@ -82,7 +82,7 @@ def test_the_written_configuration_reaches_the_server_which_stops_on_sigterm():
         try:
             until(Path("a.yaml").exists)
             config = load_config(Path("a.yaml"))
-            batches = sample_url(config.sources[0], seconds=0.3)
+            batches = sample_link(config.sources[0], seconds=0.3)
         finally:
             server.send_signal(signal.SIGTERM)
     assert server.returncode == 0

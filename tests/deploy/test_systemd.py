@@ -8,7 +8,6 @@ import sys
 
 import pytest
 
-from tests.c37118.wire import cfg2, data
 from tests.integration.broker import Mosquitto
 from tests.integration.pdc import Pdc
 from tests.integration.site import Site, stream
@@ -109,12 +108,20 @@ def test_the_daemon_works_from_a_read_only_install_with_no_home_and_no_cache(tmp
     assert install.untouched
 
 
-def test_kernels_are_cached_where_the_unit_says(tmp_path, install):
-    (tmp_path / "stream").write_bytes(cfg2() + data(1))
+# Leaves the daemon itself unable to compile, so only its child can fill the cache.
+NO_COMPILER = "import numba.core.compiler; numba.core.compiler.compile_extra = None"
+
+
+def test_a_child_compiles_the_kernels_once_into_the_folder_that_the_unit_names(tmp_path):
     pattern = r"Environment=(\w+)=%C/(\S+)"
     ((variable, folder),) = re.findall(pattern, (UNITS / "slicd.service").read_text())
-    environment = install.environment | {variable: str(tmp_path / folder)}
-    command = [*install.command, "inspect", tmp_path / "stream"]
-    subprocess.run(command, env=environment, check=True, capture_output=True, timeout=300)
-    assert any((tmp_path / folder).rglob("*.nbi"))
-    assert install.untouched
+    environment = {variable: str(tmp_path / "cache" / folder)}
+    with Pdc(stream().configuration_frame()) as pdc, Mosquitto(tmp_path) as broker:
+        site = Site(tmp_path, pdc, broker)
+        with site.daemon as daemon:
+            assert daemon.start(env=environment, prelude=NO_COMPILER).stop() == 0
+            daemon.start(env=environment, prelude=NO_COMPILER)
+            site.play(2)
+            assert daemon.metric("line_reactance_ohms") > 0
+    assert daemon.log.count("compiling kernels") == 1
+    assert any((tmp_path / "cache" / folder).rglob("*.nbi"))

@@ -8,10 +8,10 @@ import time
 import pytest
 
 from slicd.c37118.tally import REASONS
-from slicd.config.settings import Tls
+from slicd.config.settings import Source, Tls
 from slicd.errors import InputError, SlicdError
 from slicd.sources import live as live_module
-from slicd.sources.live import sample_url
+from slicd.sources.listening import sample_link
 from slicd.sources.tls import client_context
 from tests.c37118.wire import block, cfg2, cfg3, data, frame, run, station, values
 from tests.integration.broker import certificates
@@ -192,7 +192,9 @@ class TestSampling:
     @asynchronous
     async def test_it_ends_by_itself_and_turns_the_data_off(self):
         async with Pmu().tcp() as pmu:
-            assert values(await asyncio.to_thread(sample_url, pmu.url, 7, 0.2)) == TEN
+            assert (
+                values(await asyncio.to_thread(sample_link, Source("pmu", pmu.url, 7), 0.2)) == TEN
+            )
             await until(lambda: OFF in pmu.commands)
 
     @asynchronous
@@ -200,12 +202,13 @@ class TestSampling:
         pmu, notes = Pmu(), []
         pmu.answers[ON] = lambda: (pmu.send(run(0, 10)), pmu.hang_up())
         async with pmu.tcp():
-            assert values(await asyncio.to_thread(sample_url, pmu.url, 7, 600, notes.append)) == TEN
+            source = Source("pmu", pmu.url, 7)
+            assert values(await asyncio.to_thread(sample_link, source, 600, notes.append)) == TEN
         assert notes == [f"{pmu.url}: the peer closed the connection"]
 
     def test_it_fails_at_once_where_nothing_listens(self):
         with pytest.raises(SlicdError, match="connection refused"):
-            sample_url(f"tcp://127.0.0.1:{free_port()}")
+            sample_link(Source("pmu", f"tcp://127.0.0.1:{free_port()}"), 5)
 
     @pytest.mark.parametrize(
         "url",
@@ -221,7 +224,7 @@ class TestSampling:
     )
     def test_a_bad_url(self, url):
         with pytest.raises(InputError, match=r"^a URL must be tcp://HOST:PORT") as refusal:
-            sample_url(url)
+            sample_link(Source("pmu", url), 5)
         assert "secret" not in str(refusal.value)
 
 

@@ -7,12 +7,10 @@ counts only if the loader accepts it, and is printed in its final form.
 import cmath
 import copy
 import math
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,15 +20,13 @@ from slicd.commission.signals import Series, Signal, find_signals, positive_sequ
 from slicd.commission.terminals import Terminal, find_terminals
 from slicd.commission.twoport import CT_SPREAD, VT_SPREAD, Ends, Fit, fit_line, observe
 from slicd.commission.verify.findings import Fault, Finding, Mend
-from slicd.commission.yaml_text import Verbatim, channel_value, entry, flow
+from slicd.commission.verify.tree import Tree, as_list
+from slicd.commission.yaml_text import channel_value, entry
 from slicd.config.document import Document, Place
-from slicd.config.loading import parse_config
 from slicd.config.settings import Config
 from slicd.errors import InputError
 from slicd.names import fold_name, match_channels
 from slicd.network import Channel, Line, Phasor
-
-_NAME_KEYS = ("name", "bus", "voltage", "current", "rqm", "other_currents")
 
 
 @dataclass
@@ -42,20 +38,6 @@ class _Report:
     edited: list[Place] = field(default_factory=list)
 
 
-def _plain(node: Any, key: str = "") -> Any:
-    """A copy in which nothing is shared, as it is between an anchor and its aliases."""
-    if isinstance(node, dict):
-        return {name: _plain(value, name) for name, value in node.items()}
-    if isinstance(node, list):
-        return [_plain(item, key) for item in node]
-    is_number = node and key not in _NAME_KEYS and re.fullmatch(r"[-+\d.eE]+", node)
-    return Verbatim(node) if is_number else node
-
-
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
-
-
 class Bench:
     def __init__(self, document: Document, config: Config, sample: Sample) -> None:
         self.network = config.network
@@ -64,8 +46,8 @@ class Bench:
         self.notes: list[str] = []
         self.given_up: set[str] = set()  # lines with a fault that has no mend
         self._document = document
-        self._tree = {"network": _plain(document.root["network"])}
-        self._accepted = copy.deepcopy(self._tree)
+        self.tree = Tree(document)
+        self._accepted = copy.deepcopy(self.tree)
         self._reports: list[_Report] = []
         self._pending: list[_Report] = []
         self._ends: dict[tuple[tuple[Phasor, ...], ...], Ends | None] = {}
@@ -80,21 +62,9 @@ class Bench:
             line.name: ("network", "lines", index) for index, line in enumerate(self.network.lines)
         }
         self._uses: dict[str, list[Place]] = {}
-        for place, names_there in self._mentions():
+        for place, names_there in self.tree.mentions():
             for name in names_there:
                 self._uses.setdefault(fold_name(name), []).append(place)
-
-    def _mentions(self) -> Iterator[tuple[Place, list[str]]]:
-        """Each place that maps channels, with the names there."""
-        network = self._tree["network"]
-        for index, line in enumerate(network["lines"]):
-            for side in ("from", "to"):
-                for role in ("voltage", "current"):
-                    yield ("network", "lines", index, side, role), _as_list(line[side][role])
-        for bus in network.get("buses") or {}:
-            place = self.bus_place(bus)
-            for index, phases in enumerate(self.other_currents(bus)):
-                yield (*place, "other_currents", index), _as_list(phases)
 
     # The data
 
@@ -153,32 +123,8 @@ class Bench:
 
     # The configuration
 
-    def get(self, place: Place) -> Any:
-        node: Any = self._tree
-        for step in place:
-            if isinstance(node, dict):
-                node = node.get(step)
-            elif node is not None:
-                node = _as_list(node)[int(step)]
-        return node
-
     def uses(self, name: str) -> list[Place]:
         return self._uses.get(fold_name(name), [])
-
-    def bus_place(self, bus: str) -> Place:
-        return self._entry_place("buses", bus)
-
-    def _entry_place(self, section: str, name: str) -> Place:
-        keys = self.get(("network", section)) or {}
-        spelt = (
-            name
-            if name in keys
-            else next((k for k in keys if fold_name(k) == fold_name(name)), name)
-        )
-        return "network", section, spelt
-
-    def other_currents(self, bus: str) -> list[Any]:
-        return list(_as_list(self.get((*self.bus_place(bus), "other_currents"))))
 
     def report(self, kind: Fault, subjects: Sequence[str], place: Place, message: str) -> None:
         """The edits that follow are its mends."""
@@ -186,17 +132,7 @@ class Bench:
 
     def edit(self, place: Place, value: Any) -> None:
         """Sets a value, or removes the key if it is None."""
-        node: Any = self._tree
-        for step, following in pairwise(place):
-            if isinstance(following, int):
-                node[step] = _as_list(node[step])
-            elif isinstance(node, dict) and node.get(step) is None:
-                node[step] = {}
-            node = node[step]
-        if value is None:
-            node.pop(place[-1], None)
-        else:
-            node[place[-1]] = value
+        self.tree.set(place, value)
         # What is shown is one line: a key of a line, an entry of `channels` or `buses`, or `rqm`.
         shown = place[: {"lines": 4, "rqm": 2}.get(str(place[1]), 3)]
         if shown not in (edited := self._pending[-1].edited):
@@ -213,9 +149,9 @@ class Bench:
             return new if value and fold_name(value) == fold_name(old) else value
 
         for place in (*self.uses(old), ("network", "rqm")):
-            if renamed(self.get(place)) != self.get(place):
-                self.edit(place, renamed(self.get(place)))
-        if (settings := self.get(place := self._entry_place("channels", old))) is not None:
+            if renamed(self.tree.get(place)) != self.tree.get(place):
+                self.edit(place, renamed(self.tree.get(place)))
+        if (settings := self.tree.get(place := self.tree.channel_place(old))) is not None:
             self.edit(place, None)
             self.edit(("network", "channels", new), settings)
 
@@ -225,7 +161,7 @@ class Bench:
             degrees = round(math.degrees(angle), 2)
             if abs(degrees) == 180:
                 size, degrees = -size, 0
-            place = self._entry_place("channels", phasor.name)
+            place = self.tree.channel_place(phasor.name)
             self.edit((*place, "scale"), None if abs(size - 1) < 1e-5 else size)
             self.edit((*place, "rotate_deg"), float(degrees) or None)
 
@@ -234,26 +170,26 @@ class Bench:
         if any(report.edited for report in self._pending):
             self._drop_orphans()
             try:
-                self.network = parse_config(flow(self._tree)).network
-                self._accepted = copy.deepcopy(self._tree)
+                self.network = self.tree.load()
+                self._accepted = copy.deepcopy(self.tree)
             except InputError:
-                self._tree = copy.deepcopy(self._accepted)
+                self.tree = copy.deepcopy(self._accepted)
                 for report in self._pending:
                     report.edited.clear()
                     if report.place[1] == "lines":
-                        self.given_up.add(self.get(report.place[:3])["name"])
+                        self.given_up.add(self.tree.line_name(report.place))
             self._index()
         self._reports += self._pending
         self._pending = []
 
     def _drop_orphans(self) -> None:
         """Settings of a channel that a mend has taken out of use would be an error."""
-        used = {fold_name(name) for _, names in self._mentions() for name in names}
-        listed = _as_list(self.get(("network", "rqm")))
-        kept = [item for item in listed if fold_name(_as_list(item)[0]) in used]
+        used = {fold_name(name) for _, names in self.tree.mentions() for name in names}
+        listed = as_list(self.tree.get(("network", "rqm")))
+        kept = [item for item in listed if fold_name(as_list(item)[0]) in used]
         if kept != listed:
             self.edit(("network", "rqm"), kept)
-        for name in list(self.get(("network", "channels")) or {}):
+        for name in list(self.tree.get(("network", "channels")) or {}):
             if fold_name(name) not in used:
                 self.edit(("network", "channels", name), None)
 
@@ -269,7 +205,7 @@ class Bench:
         return sorted(found.values(), key=lambda finding: finding.line)
 
     def _mend(self, place: Place) -> Mend | None:
-        section, key, value = place[:-1], str(place[-1]), self.get(place)
+        section, key, value = place[:-1], str(place[-1]), self.tree.get(place)
         depth = len(list(self._document.walk(place)))
         line = self._document.line(place) if depth == len(place) else None
         if value in (None, {}):

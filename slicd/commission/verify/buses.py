@@ -89,7 +89,7 @@ def _holds(balance: Balance, gains: dict[str, complex]) -> bool:
 
 
 def _mend_balance(bench: Bench, bus: str, others: tuple[str, ...], balance: Balance) -> None:
-    place = bench.bus_place(bus)
+    place = bench.tree.bus_place(bus)
     lead = f"The currents of {bus} do not balance: {balance.left_a({}):.3g} A is left over."
     steps = [((name,), factor) for name in others for factor in (0, *wiring_factors("current"))]
     trials = [dict.fromkeys(names, factor) for names, factor in (*steps, (others, -1)) if names]
@@ -114,7 +114,7 @@ def _mend_balance(bench: Bench, bus: str, others: tuple[str, ...], balance: Bala
         where = f"so the currents of {bus} do not balance"
         report_factor(bench, list(gains), next(iter(gains.values())), where)
         return
-    listed = zip(others, bench.other_currents(bus), strict=True)
+    listed = zip(others, bench.tree.other_currents(bus), strict=True)
     kept = [phases for name, phases in listed if name not in dropped]
     advice = ([f"with {added.name}"] if added else []) + [f"without {name}" for name in dropped]
     bench.report("balance", [bus], place, f"{lead} They do {' and '.join(advice)}.")

@@ -76,7 +76,9 @@ def check_kinds(bench: Bench) -> None:
                     f"and {end.voltage} is a current and is mapped as a voltage."
                 )
                 bench.report("kind", [end.current, end.voltage], (*place, "current"), message)
-                voltage, current = (bench.get((*place, role)) for role in ("voltage", "current"))
+                voltage, current = (
+                    bench.tree.get((*place, role)) for role in ("voltage", "current")
+                )
                 bench.edit((*place, "voltage"), current)
                 bench.edit((*place, "current"), voltage)
     levels = {
@@ -85,10 +87,10 @@ def check_kinds(bench: Bench) -> None:
     for bus, names in bench.network.balanced_buses.items():
         if wrong := [name for name in names if true_kind(bench, name, levels[bus]) == "voltage"]:
             message = f"{', '.join(wrong)} is a voltage and is listed as a current of {bus}."
-            bench.report("kind", wrong, bench.bus_place(bus), message)
-            listed = zip(names, bench.other_currents(bus), strict=True)
+            bench.report("kind", wrong, bench.tree.bus_place(bus), message)
+            listed = zip(names, bench.tree.other_currents(bus), strict=True)
             kept = [phases for name, phases in listed if name not in wrong]
-            bench.edit((*bench.bus_place(bus), "other_currents"), kept)
+            bench.edit((*bench.tree.bus_place(bus), "other_currents"), kept)
 
 
 def check_phases(bench: Bench) -> None:

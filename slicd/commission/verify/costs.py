@@ -68,7 +68,7 @@ def find_balance(bench: Bench, bus: str, extra: tuple[str, Series] | None = None
     names = [*(end.current for end in ends), *network.balanced_buses[bus]]
     spreads = [max(bench.spread(name), 0.005) for name in names]
     known = [v for name in (ends[0].voltage, *names) if (v := bench.values(name)) is not None]
-    lines = (bench.get(place[:3])["name"] for end in ends for place in bench.uses(end.current))
+    lines = (bench.tree.line_name(place) for end in ends for place in bench.uses(end.current))
     if len(known) <= len(names) or not bench.given_up.isdisjoint(lines):
         return None
     if extra:

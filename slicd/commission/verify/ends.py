@@ -193,7 +193,7 @@ def _is_same_bus(values: Series, voltage: Signal) -> bool:
 
 def _is_free(bench: Bench, current: Signal, suspects: set[str]) -> bool:
     lines = (place for name in current.phases for place in bench.uses(name) if place[1] == "lines")
-    return all(bench.get(place[:3])["name"] in suspects for place in lines)
+    return all(bench.tree.line_name(place) in suspects for place in lines)
 
 
 def _alternatives(
@@ -253,7 +253,7 @@ def _mend(bench: Bench, line: Line, change: _Change) -> None:
     bench.report(
         "kind" if wrong else "ends", [*subjects, line.name], at, f"{lead} The data fits {advice}."
     )
-    former = bench.get((*place, "current"))
+    former = bench.tree.get((*place, "current"))
     for role, signal in swaps.items():
         bench.edit((*place, role), channel_value(signal.phases))
     if change.voltage:

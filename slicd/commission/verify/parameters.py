@@ -44,7 +44,9 @@ def _common_root3(x: float, x_sd: float, b: float, b_sd: float) -> float | None:
 
 def _key(bench: Bench, line: Line, per_unit: str, physical: str) -> str:
     return (
-        per_unit if bench.get((*bench.line_places[line.name], per_unit)) is not None else physical
+        per_unit
+        if bench.tree.get((*bench.line_places[line.name], per_unit)) is not None
+        else physical
     )
 
 
@@ -67,7 +69,7 @@ def _mend_impedance(bench: Bench, line: Line, fit: Fit) -> None:
         # A wrong unit or base hits r alike, and the data is a poor guide to r itself.
         if not 1 / 3 < (ratio := abs(x_ohm / line.x_ohm)) < 3:
             r_place = (*place, _key(bench, line, "r_pu", "r_ohm"))
-            bench.edit(r_place, _rounded(float(bench.get(r_place)) * ratio))
+            bench.edit(r_place, _rounded(float(bench.tree.get(r_place)) * ratio))
 
 
 def _mend_charging(bench: Bench, line: Line, fit: Fit, ratio: float) -> None:
@@ -79,7 +81,7 @@ def _mend_charging(bench: Bench, line: Line, fit: Fit, ratio: float) -> None:
             "as much. slicd takes the total charging of the line."
         )
         bench.report("charging", [line.name], place, message)
-        bench.edit(place, 2 * float(bench.get(place)))
+        bench.edit(place, 2 * float(bench.tree.get(place)))
         return
     message = (
         f"b of {line.name} is given as {1e6 * line.b_siemens:.4g} microsiemens, and "

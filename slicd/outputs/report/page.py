@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from importlib.resources import files
 
 from slicd.network import Network
-from slicd.outputs.report.evidence import Evidence
+from slicd.outputs.report.exhibits import Exhibits
 from slicd.outputs.report.findings import Finding, Level, findings
 from slicd.outputs.report.markup import Content, Markup, joined, tag
 from slicd.outputs.report.text import period
@@ -50,14 +50,14 @@ def html_report(
     snapshot: Snapshot, network: Network, sources: Sequence[str] = (), notes: Sequence[str] = ()
 ) -> str:
     """`sources` names the recordings; `notes` holds what was assumed or skipped in reading them."""
-    found, evidence = findings(snapshot, network), Evidence(snapshot, network)
+    found, exhibits = findings(snapshot, network), Exhibits(snapshot, network)
     span = period(snapshot.window_us) if snapshot.window_us else "no data"
     sections: dict[str, Content] = {
-        "Findings": _findings(found, evidence),
-        "Correction factors": evidence.factors(),
-        "Line parameters": evidence.lines(),
-        "Residuals": evidence.residuals(),
-        "Data quality": [_notes(notes), evidence.quality()],
+        "Findings": _findings(found, exhibits),
+        "Correction factors": exhibits.factors(),
+        "Line parameters": exhibits.lines(),
+        "Residuals": exhibits.residuals(),
+        "Data quality": [_notes(notes), exhibits.quality()],
         "Reading this report": tag("dl", ((tag("dt", k), tag("dd", v)) for k, v in _TERMS.items())),
     }
     links = (tag("a", title, href=f"#s{k}") for k, title in enumerate(sections))
@@ -70,7 +70,7 @@ def html_report(
         ),
         _verdict(snapshot, found),
         tag("p.caution", _SLIC_CAUTION) if snapshot.method == "slic" else "",
-        _tally(evidence, found),
+        _tally(exhibits, found),
         (
             tag("section", tag("h2", title), content, id=f"s{k}")
             for k, (title, content) in enumerate(sections.items())
@@ -106,11 +106,11 @@ def _verdict(snapshot: Snapshot, found: Sequence[Finding]) -> Markup:
     return tag(f"p.verdict.{level}", tag("strong", text), rest)
 
 
-def _tally(evidence: Evidence, found: Sequence[Finding]) -> Markup:
-    marks = Counter(evidence.marks.values())
+def _tally(exhibits: Exhibits, found: Sequence[Finding]) -> Markup:
+    marks = Counter(exhibits.marks.values())
     differing = sum(len(finding.subjects) for finding in found if finding.level == "database")
-    unsure = sum(result.status != "ok" for result in evidence.snapshot.channels.values())
-    total, lines = len(evidence.marks), len(evidence.snapshot.lines)
+    unsure = sum(result.status != "ok" for result in exhibits.snapshot.channels.values())
+    total, lines = len(exhibits.marks), len(exhibits.snapshot.lines)
     tiles = (
         ("act", marks["act"], total, "transformers in alarm"),
         ("watch", marks["watch"], total, "transformers to watch"),
@@ -131,11 +131,11 @@ def _tally(evidence: Evidence, found: Sequence[Finding]) -> Markup:
     )
 
 
-def _findings(found: Sequence[Finding], evidence: Evidence) -> Iterator[Content]:
+def _findings(found: Sequence[Finding], exhibits: Exhibits) -> Iterator[Content]:
     if not found:
         yield tag("p", "None. The tables below give every estimate.")
     for level, word in _LEVELS.items():
-        cards = [_card(finding, evidence) for finding in found if finding.level == level]
+        cards = [_card(finding, exhibits) for finding in found if finding.level == level]
         shown = (
             len(cards) if level == "act" or len(cards) <= _FINDINGS_SHOWN + 1 else _FINDINGS_SHOWN
         )
@@ -144,30 +144,30 @@ def _findings(found: Sequence[Finding], evidence: Evidence) -> Iterator[Content]
             yield tag("details", tag("summary", f"{len(rest):,} more under “{word}”"), rest)
 
 
-def _card(finding: Finding, evidence: Evidence) -> Markup:
+def _card(finding: Finding, exhibits: Exhibits) -> Markup:
     return tag(
         f"article.{finding.level}",
         tag("span.level", _LEVELS[finding.level]),
         tag("h3", finding.title),
-        _details(finding, evidence) if finding.details else _subjects(finding, evidence),
+        _details(finding, exhibits) if finding.details else _subjects(finding, exhibits),
         tag("p", finding.text),
     )
 
 
-def _details(finding: Finding, evidence: Evidence) -> Markup:
-    items = [joined(tag("b", evidence.link(n)), f": {text}") for n, text in finding.details.items()]
+def _details(finding: Finding, exhibits: Exhibits) -> Markup:
+    items = [joined(tag("b", exhibits.link(n)), f": {text}") for n, text in finding.details.items()]
     if len(items) > _SUBJECTS_SHOWN + 1:
         more = f"and {len(items) - _SUBJECTS_SHOWN:,} more, marked “Records” under Line parameters"
         items[_SUBJECTS_SHOWN:] = [joined(more)]
     return tag("ul", (tag("li", item) for item in items))
 
 
-def _subjects(finding: Finding, evidence: Evidence) -> Markup:
+def _subjects(finding: Finding, exhibits: Exhibits) -> Markup:
     shown = finding.subjects if finding.level == "act" else finding.subjects[:_SUBJECTS_SHOWN]
-    names = Markup((" or " if finding.one_of else ", ").join(map(evidence.link, shown)))
+    names = Markup((" or " if finding.one_of else ", ").join(map(exhibits.link, shown)))
     if more := len(finding.subjects) - len(shown):
         names = joined(names, f" and {more:,} more")
-    place = evidence.whereabouts(finding.subjects[0]) if len(finding.subjects) == 1 else ""
+    place = exhibits.whereabouts(finding.subjects[0]) if len(finding.subjects) == 1 else ""
     return tag("p.subjects", names, tag("span.place", " · ", place) if place else "")
 
 

@@ -27,6 +27,11 @@ def spelt_out(text: str) -> str:
     return _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text, count=1)
 
 
+def full_year(year: int) -> int:
+    """Two digits stand for a year from 1970 to 2069."""
+    return year if year > 99 else year + (1900 if year >= 70 else 2000)
+
+
 @lru_cache(maxsize=64)
 def read_date_us(text: str, order: DateOrder | None) -> int:
     """Unix time of the day's start. ValueError if the text is no date."""
@@ -44,8 +49,7 @@ def read_date_us(text: str, order: DateOrder | None) -> int:
         month, day, year = numbers
     else:  # with dots, the day comes first wherever they are used
         day, month, year = numbers
-    century = 0 if len(year) > 2 else 1900 if int(year) >= 70 else 2000
-    return (date(century + int(year), int(month), int(day)) - date(1970, 1, 1)).days * DAY_US
+    return (date(full_year(int(year)), int(month), int(day)) - date(1970, 1, 1)).days * DAY_US
 
 
 @lru_cache(maxsize=256)

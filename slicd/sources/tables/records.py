@@ -5,7 +5,6 @@ so the samples are streamed here.
 """
 
 import gzip
-import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -17,25 +16,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slicd.arrays import Mask, Real
+from slicd.c37118.gather import WORST_FRAME_TIME_QUALITY
 from slicd.config.encoding import STRAY_BYTES, detect_encoding
 from slicd.errors import InputError
 from slicd.sources.options import AngleUnit
-from slicd.sources.tables.labels import find_pairs, kind_in_name, read_unit, with_units
 from slicd.sources.tables.numbers import read_plain_numbers
+from slicd.sources.tables.record_cfg import (
+    BINARY_TYPES,
+    COUNTS_LINE,
+    parse_cfg,
+    phasor_pairs,
+    primary_ratio,
+    start_us,
+    status_words,
+)
 from slicd.sources.tables.status import is_unusable
 from slicd.sources.tables.table import Block, Pair, rows_per_block
 from slicd.sources.tables.text import choose_encoding, read_lines
 from slicd.sources.tables.timestamps import unwrap
 from slicd.text import Notify, counted
-from slicd.times import to_us
 
+GZIP_MAGIC = b"\x1f\x8b\x08"
 MAX_CONFIGURATION = 32 * 2**20
 
 _SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\n]*\n", re.I | re.M)
-_COUNTS = re.compile(r"^ *(\d{1,9}) *, *(\d{1,9}) *A *, *(\d{1,9}) *D *,? *$", re.I)
-_BINARY = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _NO_STAMP = 0xFFFFFFFF
-_POOR_TIME_QUALITY = 6  # the FRACSEC code for an error of up to 100 microseconds
 
 # Sample numbers, timestamps, analogs [row, channel] and digitals [row, channel], as stored.
 _Samples = tuple[NDArray[Any], NDArray[Any], Real, NDArray[Any]]
@@ -44,7 +49,7 @@ _Samples = tuple[NDArray[Any], NDArray[Any], Real, NDArray[Any]]
 def is_record(head: bytes) -> bool:
     """Whether these are the first bytes of a .cfg or a combined .cff file."""
     lines = head[:4096].decode(detect_encoding(head[:4096]), errors="replace").splitlines()
-    return any(_COUNTS.match(line) for line in lines[1:3])
+    return any(COUNTS_LINE.match(line) for line in lines[1:3])
 
 
 def record_of(path: Path) -> Path:
@@ -61,7 +66,7 @@ def record_of(path: Path) -> Path:
 
 def open_part(path: Path) -> BinaryIO:
     with path.open("rb") as file:
-        is_gzip = file.read(3) == b"\x1f\x8b\x08"
+        is_gzip = file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
     return cast(BinaryIO, gzip.open(path)) if is_gzip else path.open("rb")
 
 
@@ -95,10 +100,10 @@ class Record:
             raise InputError("this is a COMTRADE configuration, and its .dat file is not beside it")
         text = raw.decode(choose_encoding(raw, encoding, notify), STRAY_BYTES)
         lines = text.rstrip("\x1a").splitlines()
-        self._cfg = cfg = _parse(lines)
-        self._start_us = to_us(_start(cfg)) - _zone_us(cfg, lines)
-        self._words = _status_words(cfg)
-        self.pairs = [self._placed(pair) for pair in _pairs(cfg.analog_channels)]
+        self._cfg = cfg = parse_cfg(lines)
+        self._start_us = start_us(cfg, lines)
+        self._words = status_words(cfg)
+        self.pairs = [self._placed(pair) for pair in phasor_pairs(cfg.analog_channels)]
         if not self.pairs:
             raise InputError(
                 "this COMTRADE record holds no phasors (pairs of magnitude and angle, or of real "
@@ -122,7 +127,7 @@ class Record:
         cfg = self._cfg
         channels = [cfg.analog_channels[column] for column in self._columns]
         gain, offset = np.array([(c.a, c.b) for c in channels]).T
-        to_primary = np.repeat([_to_primary(channel) for channel in channels[::2]], 2)
+        to_primary = np.repeat([primary_ratio(channel) for channel in channels[::2]], 2)
         to_primary[1::2][[not pair.rectangular for pair in self.pairs]] = 1
         samples = self._ascii(notify) if cfg.ft.upper() == "ASCII" else self._binary(notify)
         stamped, before = None, None
@@ -168,7 +173,7 @@ class Record:
             flagged[:, index] = np.isin(words, list(filter(is_unusable, np.unique(words).tolist())))
         if [c.name for c in self._cfg.status_channels[:4]] == [f"TQ_CNT{k}" for k in range(4)]:
             code = digitals[:, :4].astype(bool) @ (1 << np.arange(4))
-            flagged[code >= _POOR_TIME_QUALITY] = True
+            flagged[code > WORST_FRAME_TIME_QUALITY] = True
         return flagged
 
     def _data(self) -> BinaryIO:
@@ -177,7 +182,7 @@ class Record:
         return file
 
     def _binary(self, notify: Notify) -> Iterator[_Samples]:
-        cfg, stored = self._cfg, np.dtype(_BINARY[self._cfg.ft.upper()])
+        cfg, stored = self._cfg, np.dtype(BINARY_TYPES[self._cfg.ft.upper()])
         row = np.dtype(
             [
                 ("number", "<u4"),
@@ -228,85 +233,3 @@ class Record:
 
 def _data_start(raw: bytes) -> int:
     return next((s.end() for s in _SECTION.finditer(raw) if s[1].upper() == b"DAT"), 0)
-
-
-def _parse(lines: list[str]) -> Any:
-    import comtrade  # imports pandas where that is installed, which takes a while
-
-    counts = _COUNTS.match(lines[1]) if len(lines) > 1 else None
-    if not counts or int(counts[2]) + int(counts[3]) > len(lines) - 2:
-        raise InputError("the COMTRADE configuration has fewer lines than it has channels")
-    # The package needs every limit, every ratio and a fraction in each time; writers omit them.
-    for k in range(2, 2 + int(counts[2])):
-        fields = lines[k].split(",")
-        lines[k] = ",".join(fields[:6] + [field.strip() or "0" for field in fields[6:]])
-    text = re.sub(r"(?m)(, *\d\d?:\d\d:\d\d) *$", r"\1.0", "\n".join(lines))
-    cfg, file = comtrade.Cfg(ignore_warnings=True), io.StringIO(text)
-    try:
-        cfg.read(file)
-    except (ValueError, TypeError, IndexError) as error:
-        line = text.count("\n", 0, max(file.tell() - 1, 0)) + 1
-        raise InputError(f"line {line} of the COMTRADE configuration is invalid: {error}") from None
-    if cfg.ft.upper() not in ("ASCII", *_BINARY):
-        raise InputError(f"{cfg.ft[:20]!r} is not a COMTRADE data format")
-    if not 1e-6 < cfg.timemult < 1e12 or not cfg.sample_rates:
-        raise InputError("the COMTRADE configuration's time factor or sample rate is invalid")
-    return cfg
-
-
-def _start(cfg: Any) -> Any:
-    start = cfg.start_timestamp
-    century = 0 if start.year > 99 else 1900 if start.year >= 70 else 2000
-    return start.replace(year=start.year + century)
-
-
-def _zone_us(cfg: Any, lines: list[str]) -> int:
-    """The 2013 edition says how far its times are ahead of UTC, as in `-5` or `+5h30`."""
-    index = 8 + cfg.analog_count + cfg.status_count + len(cfg.sample_rates)
-    found = re.match(r" *([-+]?)(\d\d?)(?:h(\d\d))? *,", "".join(lines[index : index + 1]))
-    minutes = int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0)) if found else 0
-    return minutes * 60_000_000
-
-
-def _to_primary(channel: Any) -> float:
-    is_secondary = channel.pors.upper() == "S" and channel.secondary > 0
-    return float(channel.primary / channel.secondary) if is_secondary else 1.0
-
-
-def _status_words(cfg: Any) -> dict[str, int]:
-    """The first of the 16 digitals that hold each station's STAT word."""
-    return {
-        re.sub(r"(:(STAT|FLAG)\w*)?[_:]?TRG1$", "", channel.name): index
-        for index, channel in enumerate(cfg.status_channels[: max(cfg.status_count - 15, 0)])
-        if channel.name.endswith("TRG1")
-    }
-
-
-def _pairs(channels: list[Any]) -> list[Pair]:
-    """By the phase field, which ends in m and a or in r and i; or else by names and units."""
-    units = [read_unit(channel.uu) for channel in channels]
-    parts = [channel.ph[1:].lower() if len(channel.ph) == 2 else "" for channel in channels]
-    pairs, column = [], 0
-    while column < len(channels) - 1:
-        both = parts[column] + parts[column + 1]
-        if both in ("ma", "am", "ri", "ir"):
-            first, second = (column, column + 1) if both in ("ma", "ri") else (column + 1, column)
-            named = find_pairs([channels[first].name, channels[second].name])
-            name = named[0].name if named else channels[first].name
-            pairs.append(Pair(name, (first, second), "r" in both, kind_in_name(name)))
-            column += 1
-        column += 1
-    pairs = pairs or find_pairs(
-        [f"{c.name} ({c.uu})" if u else c.name for c, u in zip(channels, units, strict=True)]
-    )
-    # One name may serve all three phases, which the phase field then tells apart.
-    phases: dict[str, set[str]] = {}
-    for pair in pairs:
-        phases.setdefault(pair.name, set()).add(channels[pair.columns[0]].ph[:1])
-    return [
-        with_units(
-            replace(p, name=p.name + channels[p.columns[0]].ph[:1] * (len(phases[p.name]) > 1)),
-            *(units[column] for column in p.columns),
-        )
-        for p in pairs
-    ]

@@ -7,12 +7,11 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from slicd.c37118.gather import UNTRUSTED_BITS
+from slicd.c37118.gather import UNTRUSTED_BITS, WORST_STATION_TIME_QUALITY
 from slicd.sources.tables.header import Header
 from slicd.sources.tables.labels import clean_label
 from slicd.sources.tables.table import Pair
 
-_WORST_TIME_QUALITY = 3  # STAT bits 8-6: an error under 10 microseconds
 _LABEL = re.compile(r"(?:^|(.*?)[ _.:/-]+)(?:status(?:[ _]?(?:flags?|word))?|stat|flags?|quality)")
 _BAD_WORDS = re.compile(
     r"bad|invalid|not valid|error|fail|suspect|questionable|unlock|unsync|no ?sync|lost|missing"
@@ -33,7 +32,7 @@ class Status(NamedTuple):
 
 def is_unusable(stat: int) -> bool:
     """As for a live stream."""
-    return bool(stat & UNTRUSTED_BITS) or stat >> 6 & 7 > _WORST_TIME_QUALITY
+    return bool(stat & UNTRUSTED_BITS) or stat >> 6 & 7 > WORST_STATION_TIME_QUALITY
 
 
 @lru_cache(maxsize=256)

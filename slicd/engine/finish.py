@@ -35,7 +35,7 @@ def _counts(names: Sequence[str], row: list[int]) -> dict[str, int]:
     return {name: count for name, count in zip(names, row, strict=True) if count}
 
 
-class Publisher:
+class Finisher:
     def __init__(self, groups: Groups, slices: Sequence[Slice], tracker: DriftTracker) -> None:
         self._groups = groups
         samples = np.zeros((len(groups.channels), len(STATES)), np.int64)

@@ -25,7 +25,7 @@ _MARKS = {
 }
 
 
-class Evidence:
+class Exhibits:
     def __init__(self, snapshot: Snapshot, network: Network) -> None:
         self.snapshot, self._network = snapshot, network
         self._lines = {line.name: line for line in network.lines}
