@@ -17,7 +17,7 @@ from slicd.daemon.worker import Worker
 from slicd.engine import Engine
 from slicd.errors import SlicdError
 from slicd.outputs.mqtt import Publisher
-from slicd.outputs.outbox import Outbox, Undelivered, render
+from slicd.outputs.outbox import Outbox, Undelivered
 from slicd.outputs.store import Store
 from slicd.outputs.vitals import BrokerVitals, StoreVitals
 from slicd.result import Alarm, Snapshot
@@ -68,9 +68,9 @@ class Recorder:
     async def record(self, engine: Engine, snapshot: Snapshot, *, solved: bool = False) -> None:
         result = snapshot if solved and snapshot.time_us is not None else None
         if self._publisher:
-            calibration = await self._worker(render, snapshot, self._outbox.prefix)
-            await self.save(engine, result, snapshot.events, calibration)
-            self._outbox.put(snapshot, calibration)
+            results = await self._worker(self._outbox.render, snapshot)
+            await self.save(engine, result, snapshot.events, results.payloads)
+            self._outbox.put(snapshot, results)
             self._publisher.wake()
         else:
             await self.save(engine, result)

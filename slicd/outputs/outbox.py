@@ -8,6 +8,7 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Mapping
 from itertools import count
+from sys import intern
 from typing import NamedTuple
 
 from slicd.outputs.messages import Message, alarm_messages, alarm_topic, calibration_messages
@@ -36,9 +37,12 @@ class Undelivered(NamedTuple):
     topics: frozenset[str] = frozenset()  # all that may hold a retained message of ours
 
 
-def render(snapshot: Snapshot, prefix: str) -> dict[str, bytes]:
-    """The slow half of `Outbox.put`, which can run on another thread."""
-    return {m.topic: m.encoded() for m in calibration_messages(snapshot, prefix)}
+class Results(NamedTuple):
+    """A snapshot's calibration messages, against those of the one before."""
+
+    payloads: Mapping[str, bytes]  # by topic
+    changed: list[Letter]
+    gone: set[str]  # topics
 
 
 class Outbox:
@@ -48,7 +52,7 @@ class Outbox:
         self.settled = 0  # grows whenever an acknowledgement shrinks `undelivered`
         self._numbers = count()
         self._events = dict(zip(self._numbers, undelivered.events, strict=False))
-        self._topics = set(undelivered.topics)
+        self._other_topics = set(undelivered.topics)  # ours, and not in `_calibration`
         self._active: Mapping[str, Alarm] = {}
         self._calibration: Mapping[str, bytes] = {}
         self._urgent: deque[Letter] = deque()
@@ -65,26 +69,36 @@ class Outbox:
         """What to store, counting in the events and topics that are about to be put."""
         unsent = (*self._events.values(), *events)[-MAX_EVENTS:]
         alarm_topics = (alarm_topic(alarm, self.prefix) for alarm in unsent)
-        return Undelivered(unsent, frozenset(self._topics.union(topics, alarm_topics)))
+        ours = frozenset(self._other_topics).union(self._calibration, topics, alarm_topics)
+        return Undelivered(unsent, ours)
 
-    def put(self, snapshot: Snapshot, calibration: Mapping[str, bytes]) -> None:
-        """Queue what has changed. `calibration` is `render` of the snapshot."""
-        before, self._calibration = self._calibration, calibration
+    def render(self, snapshot: Snapshot) -> Results:
+        """The slow half of `put`. It can run on another thread, but not beside a `put`."""
+        before = self._calibration
+        # Interned, so that the sets of topics on the event loop compare them by identity.
+        now = {intern(m.topic): m.encoded() for m in calibration_messages(snapshot, self.prefix)}
+        changed = [Letter(topic, new) for topic, new in now.items() if before.get(topic) != new]
+        return Results(now, changed, before.keys() - now.keys())
+
+    def put(self, snapshot: Snapshot, results: Results) -> None:
+        """Queue what has changed."""
+        self._calibration = results.payloads
         self._active = {alarm_topic(alarm, self.prefix): alarm for alarm in snapshot.alarms}
         for alarm in snapshot.events:
             number = next(self._numbers)
             self._events[number] = alarm
             self._urgent.extend(self._letters(alarm, number))
-            self._topics.add(alarm_topic(alarm, self.prefix))
+            self._other_topics.add(alarm_topic(alarm, self.prefix))
         if (excess := len(self._events) - MAX_EVENTS) > 0:
             log.error("over %d alarm events await the broker: dropping the oldest", MAX_EVENTS)
             self.dropped_events += excess
             self._events = dict(list(self._events.items())[excess:])
             self._queue_alarms()
-        self._topics.update(calibration, self._active)
-        self._routine.extend(Letter(t, p) for t, p in calibration.items() if before.get(t) != p)
+        others = self._other_topics.union(results.gone, self._active)
+        self._other_topics = {topic for topic in others if topic not in self._calibration}
+        self._routine.extend(results.changed)
         self._queue_removals()
-        if len(self._routine) > len(self._topics) + MAX_BACKLOG:
+        if len(self._routine) > len(self._calibration) + len(self._other_topics) + MAX_BACKLOG:
             # A topic keeps its place in the queue, so that a slow broker starves none.
             self._routine = deque({letter.topic: letter for letter in self._routine}.values())
 
@@ -108,7 +122,7 @@ class Outbox:
             self._events.pop(letter.settles, None)
             self.settled += 1
         if not letter.payload and not self._wanted(letter.topic):
-            self._topics.discard(letter.topic)
+            self._other_topics.discard(letter.topic)
             self.settled += 1
 
     def _wanted(self, topic: str) -> bool:
@@ -131,5 +145,5 @@ class Outbox:
                 self._urgent.extend(self._letters(alarm, None))
 
     def _queue_removals(self) -> None:
-        stale = self._topics.difference(self._calibration, self._active, self._event_topics())
+        stale = self._other_topics.difference(self._active, self._event_topics())
         self._routine.extend(Letter(topic, b"") for topic in sorted(stale))

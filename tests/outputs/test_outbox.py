@@ -1,16 +1,17 @@
 import json
+from itertools import starmap
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slicd.outputs import outbox as module
 from slicd.outputs.messages import messages
-from slicd.outputs.outbox import Outbox, Undelivered, render
+from slicd.outputs.outbox import Letter, Outbox, Results, Undelivered
 from tests.outputs.examples import alarm, cleared, snapshot
 
 
 def put(outbox, result):
-    outbox.put(result, render(result, outbox.prefix))
+    outbox.put(result, outbox.render(result))
 
 
 def deliver(outbox, at_most=10**9):
@@ -64,7 +65,9 @@ def test_a_slow_broker_gets_a_bounded_backlog_and_starves_no_topic():
     outbox, heard = Outbox("p", Undelivered()), set()
     for minute in range(5):
         calibration = {f"p/{name}": b"%d" % minute for name in names}
-        outbox.put(snapshot(minute), calibration)
+        outbox.put(
+            snapshot(minute), Results(calibration, [*starmap(Letter, calibration.items())], set())
+        )
         assert len(outbox) <= len(names) + module.MAX_BACKLOG
         heard |= {topic for topic, _ in deliver(outbox, at_most=6000)}
     assert len(heard) == len(names)
@@ -114,8 +117,8 @@ def test_whatever_happens_the_broker_ends_with_the_present_state_and_has_heard_e
             outbox.rewind()
     send(10**9)
 
-    wanted = {*render(result, "p"), *(f"p/alarms/{a.id}" for a in active)}
+    wanted = {*outbox.render(result).payloads, *(f"p/alarms/{a.id}" for a in active)}
     assert {topic for topic, payload in broker.items() if payload} == wanted
-    assert render(result, "p").items() <= broker.items()
+    assert outbox.render(result).payloads.items() <= broker.items()
     assert [event for n, event in enumerate(heard) if event not in heard[:n]] == told
     assert outbox.undelivered() == ((), wanted)
