@@ -86,7 +86,7 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
     instead = [*subjects[own:], *dict.fromkeys(_describe(causes, other) for other in others)]
     if causes.balance_only[causes.index[cause]]:
         instead.append("a current that is not listed at its bus")
-    doubt = f" The data cannot rule out {listed(instead, 'or')} instead." if instead else ""
+    doubt = wording.instead(instead)
     size = causes.excess(cause, change)
     return Condition(
         kind, subjects, f"{what} {when}{doubt} {check}", size, max(drift.steps_us, default=None)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 from slicd.alarms import wording
 from slicd.alarms.ledger import Condition, Ledger
-from slicd.estimate.joint.verdict import Verdict
+from slicd.estimate.joint.verdict import Blame, Verdict
 from slicd.network import Channel, Network
 from slicd.result import Alarm, ChannelResult
 from slicd.text import listed
@@ -29,19 +29,16 @@ def _excess(channel: Channel, value: complex, sd: complex, deviations: float) ->
 
 
 def _out_of_class(
-    channel: Channel,
-    names: list[str],
-    rivals: tuple[str, ...],
-    value: complex,
-    sd: complex,
-    basis: str,
-    *,
-    unchecked: bool,
+    network: Network, verdict: Verdict, names: list[str], value: complex, sd: complex, basis: str
 ) -> Condition:
+    """`names` are one transformer's, or those of a line's two CTs that are equally wrong."""
+    channel, blame = network.channels[names[0]], verdict.blamed.get(names[0])
+    accuracy, rivals = channel.accuracy, blame.rivals if blame else ()
     value = complex(value.real, math.remainder(value.imag, math.tau))
-    accuracy = channel.accuracy
-    doubt = f" The data cannot rule out {listed(rivals, 'or')} instead." if rivals else ""
-    if unchecked:
+    only_turned = _excess(channel, value.real, sd, _CLEARLY) <= 1
+    may_be_clock = only_turned and channel.station in verdict.possible_clocks
+    doubt = wording.instead([*rivals, *[f"the clock of {channel.station}"] * may_be_clock])
+    if channel.name in network.feeders:
         doubt += (
             " Only its bus's balance sees it, so a current that is not listed may be the cause."
         )
@@ -52,6 +49,14 @@ def _out_of_class(
         f"{wording.what_to_check(channel, value)}"
     )
     return Condition("out_of_class", (*names, *rivals), message, abs(value))
+
+
+def _bad_clock(station: str, clock: Blame, basis: str) -> Condition:
+    message = (
+        f"All the channels of {station} are {wording.skew(clock.value.imag)}, {basis}."
+        f"{wording.instead(clock.rivals)} {wording.check_clock(clock.value.imag)}"
+    )
+    return Condition("clock", (station, *clock.rivals), message, abs(clock.value))
 
 
 def review_classes(
@@ -71,20 +76,13 @@ def review_classes(
     moved_stations = {network.channels[name].station for name in excused}
     for station, clock in verdict.clocks.items():
         if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
-            others = listed(clock.rivals, "or")
-            message = (
-                f"All the channels of {station} are {wording.skew(clock.value.imag)}, "
-                f"{basis}.{others and f' The data cannot rule out {others} instead.'} "
-                f"{wording.check_clock(clock.value.imag)}"
-            )
-            conditions.append(
-                Condition("clock", (station, *clock.rivals), message, abs(clock.value))
-            )
+            conditions.append(_bad_clock(station, clock, basis))
 
     twins = defaultdict(list)
     for name, result in verdict.channels.items():
         twins[result.same_as or verdict.alike.get(name, name)].append(name)
     for name, names in twins.items():
+        names.sort(key=lambda each: each != name)
         result, channel = verdict.channels[name], network.channels[name]
         if result.status == "no_data" or name in verdict.unreliable:
             continue
@@ -99,11 +97,7 @@ def review_classes(
         value += stepped.get(name, 0)
         if _excess(channel, value, sd, _CLEARLY) > 1:
             if not any(each in excused for each in (name, *rivals)):
-                conditions.append(
-                    _out_of_class(
-                        channel, names, rivals, value, sd, basis, unchecked=name in network.feeders
-                    )
-                )
+                conditions.append(_out_of_class(network, verdict, names, value, sd, basis))
         elif _excess(channel, value, sd, _CLEARLY * (1 - deadband_percent / 100) / 2) < 1 and (
             sd.real < channel.accuracy.ratio_percent / 100  # and not merely unknown
         ):

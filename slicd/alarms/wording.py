@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 
 from slicd.network import Channel
 from slicd.text import listed
@@ -31,6 +32,11 @@ def reading(log_factor: complex, log_sd: complex = 0) -> str:
         spread = f" (sd {math.degrees(log_sd.imag):.1g})" if log_sd else ""
         parts.append(f"{abs(degrees):.2f} degrees{spread} {'ahead' if degrees > 0 else 'behind'}")
     return " and ".join(parts)
+
+
+def instead(rivals: Sequence[str]) -> str:
+    """A sentence to follow another, or nothing."""
+    return f" The data cannot rule out {listed(rivals, 'or')} instead." if rivals else ""
 
 
 def skew(turn_rad: float) -> str:

@@ -313,6 +313,32 @@ def test_a_capacitor_switched_in_at_a_listed_bus_is_blamed_on_no_ct():
     assert worst_score(result, truth) < 4
 
 
+@pytest.mark.parametrize("seed", range(1, 13))
+def test_steady_corona_is_blamed_on_no_ct(seed):
+    def add_loss(reading):  # 1 % of b, which turns both CTs by half a degree
+        for near, far in ((38, 65), (65, 38)):
+            reading(f"BUS{near}/I{far}")[:] += 0.005 * SIEMENS_PER_PU * reading(f"BUS{near}/V{far}")
+
+    assert not altered(add_loss, seed=seed)[0].alarms
+
+
+@pytest.mark.parametrize("seed", range(1, 13))
+def test_a_bad_clock_at_a_leaf_is_never_put_down_to_a_transformer_alone(seed):
+    for alarm in calibrated(simulated("clock BUS10 microseconds=46", seed=seed)).alarms:
+        assert alarm.subjects[0] == "BUS10" or "the clock of BUS10" in alarm.message
+
+
+@pytest.mark.parametrize(("gain", "named"), [(1.03, False), (-1, True)])
+def test_a_balance_that_lacks_a_current_convicts_only_a_ct_that_is_grossly_wrong(gain, named):
+    def spoil(reading):
+        reading("BUS26/I_OTHER")[:] -= 0.06j * SIEMENS_PER_PU * reading("BUS26/V30")
+        reading("BUS26/I_OTHER")[:] *= gain
+
+    result, _ = altered(spoil, LISTED)
+    assert [alarm.subjects for alarm in result.alarms] == [("BUS26/I_OTHER",)] * named
+    assert result.channels["BUS26/I_OTHER"].status == ("ok" if named else "weak")
+
+
 @pytest.mark.parametrize("ratio", [0.5, 1.25, 2])
 def test_both_cts_of_a_line_on_one_wrong_ratio_never_read_ok_at_one(ratio):
     simulation = simulated(*(f"wiring {ct} scale={ratio}" for ct in ("BUS38/I65", "BUS65/I38")))

@@ -14,7 +14,7 @@ import numpy as np
 
 from slicd.arrays import Index, Real
 from slicd.estimate.joint.cholesky import Factor
-from slicd.estimate.joint.unknowns import MAGNITUDE, STEP, Unknowns
+from slicd.estimate.joint.unknowns import CORONA, MAGNITUDE, STEP, Unknowns
 from slicd.jit import kernel
 
 _WORTH_NOTING = np.log(0.003)  # a rarer alternative changes no deviation much
@@ -148,6 +148,7 @@ class Doubt:
     variance: Real  # to add to each unknown's
     rivals: dict[int, list[int]] = field(default_factory=dict)  # of each unknown that is blamed
     certain: set[int] = field(default_factory=set)  # blamed ones that cannot all be innocent
+    possible: set[int] = field(default_factory=set)  # not blamed, though the data hints at them
 
 
 def remaining_doubt(posterior: Posterior) -> Doubt:
@@ -170,9 +171,13 @@ def remaining_doubt(posterior: Posterior) -> Doubt:
     # Only evidence from the data counts: an unknown that it cannot see keeps its ordinary prior.
     wider = np.where(posterior.states[:, None] == 0, evidence, -np.inf)[:, 1:]
     odds = wider.max(axis=1)
-    odds[(wider - posterior.unknowns.log_odds[:, 1:]).max(axis=1) < 1] = -np.inf
+    # Corona is common, and looks just like a turn of both CTs, so any hint of a loss will do.
+    is_loss = (posterior.unknowns.kind == CORONA) & (posterior.distance > 0)
+    hint = (wider - posterior.unknowns.log_odds[:, 1:]).max(axis=1)
+    odds[hint < np.where(is_loss, 0, 1)] = -np.inf
     for i in np.argsort(-odds)[:_MAX_ALTERNATIVES].tolist():
         if odds[i] > _RIVAL:
+            doubt.possible.add(i)
             weigh(posterior.changed(i, 1 + int(wider[i].argmax())), odds[i], [odds[i]])
     return doubt
 

@@ -20,6 +20,10 @@ _CREEPING = (
     "an instrument or the corona of line {} may be drifting within the window, which looks like a "
     "wrong parameter while the load trends; use a window in which the load both rises and falls"
 )
+_UNLISTED = (
+    "only the balance of bus {} sees it, and that seems to lack a current; list the current, or "
+    "use a longer window"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Verdict:
     channels: dict[str, ChannelResult] = field(default_factory=dict)
     blamed: dict[str, Blame] = field(default_factory=dict)  # channels
     clocks: dict[str, Blame] = field(default_factory=dict)  # stations
+    possible_clocks: set[str] = field(default_factory=set)  # stations that may be off, or not
     alike: dict[str, str] = field(default_factory=dict)  # a CT -> the other end's, equally wrong
     # Channels whose figures no alarm should rest on.
     unreliable: set[str] = field(default_factory=set)
@@ -125,6 +130,9 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
             station, *rest = (unknowns.stations[s] for s in owners[kinds == CLOCK])
             sd = firm_sd[blamed] if (kinds == CLOCK).all() else fit.sd[blamed]
             verdict.clocks[station] = Blame(tuple(rest), 1j * fit.x[blamed], 1j * sd)
+    for i in fit.doubt.possible:
+        if unknowns.kind[i] == CLOCK:
+            verdict.possible_clocks.add(unknowns.stations[unknowns.owner[i]])
     return reasons
 
 
@@ -166,6 +174,18 @@ class _Judge:
             for c in groups.line_channels[line].tolist():
                 self._reasons.setdefault(c, reason)
             self.verdict.unreliable.update(groups.all[line].channels)
+
+    def unlisted_currents(self) -> None:
+        """A balance that needs a shunt cannot also convict a CT: the two can cancel each other."""
+        groups, unknowns, fit = self._groups, self._unknowns, self._fit
+        blamed = fit.posterior.states > 0
+        for g in set(unknowns.owner[blamed & (unknowns.kind == SHUNT)].tolist()):
+            bus = groups.all[g].name
+            for name in groups.network.balanced_buses[bus]:
+                at = unknowns.first[c := groups.column[name]]
+                if blamed[at : at + 2].any() and fit.start.factors[c] == 1:
+                    self._reasons[c] = _UNLISTED.format(bus)
+                    self.verdict.unreliable.add(name)
 
     def lines(self) -> None:
         groups, unknowns, fit, reasons = self._groups, self._unknowns, self._fit, self._reasons
@@ -227,6 +247,7 @@ def judge(
     judging = _Judge(groups, unknowns, seen, fit)
     judging.misfits(strays)
     judging.creeps()
+    judging.unlisted_currents()
     judging.lines()
     judging.channels()
     return judging.verdict
