@@ -7,12 +7,14 @@ and b is a line's total charging.
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeVar
 
 Kind = Literal["voltage", "current"]
+
+_Node = TypeVar("_Node")
 
 ROOT3 = math.sqrt(3)
 THIRD = cmath.rect(1, 2 * math.pi / 3)  # of a turn: phase A leads B by this, and B leads C
@@ -160,28 +162,49 @@ class Network:
         return any(each.rqm and each.kind == "voltage" for each in self.channels.values())
 
     @cached_property
+    def sites(self) -> Mapping[str, tuple[str, ...]]:
+        """By station: all that measure at its buses, as where each line has a relay with a PMU.
+
+        They are likely to share a clock.
+        """
+        site_of = _components(
+            (("bus", each.bus), ("station", each.station)) for each in self.channels.values()
+        )
+        members = defaultdict(list)
+        for (what, name), site in site_of.items():
+            if what == "station":
+                members[site].append(name)
+        return {name: site for site in map(tuple, members.values()) for name in site}
+
+    @cached_property
     def islands(self) -> tuple["Network", ...]:
         """The connected sets of lines, in the order of their first line."""
-        root = {bus: bus for bus in self.ends_at}
-
-        def find(bus: str) -> str:
-            while root[bus] != bus:
-                root[bus] = root[root[bus]]
-                bus = root[bus]
-            return bus
-
-        for line in self.lines:
-            root[find(line.to_end.bus)] = find(line.from_end.bus)
+        island_of = _components((line.from_end.bus, line.to_end.bus) for line in self.lines)
         lines = defaultdict(list)
         channels: dict[str, dict[str, Channel]] = defaultdict(dict)
         buses: dict[str, dict[str, tuple[str, ...]]] = defaultdict(dict)
         for line in self.lines:
-            lines[find(line.from_end.bus)].append(line)
+            lines[island_of[line.from_end.bus]].append(line)
         for name, channel in self.channels.items():
-            channels[find(channel.bus)][name] = channel
+            channels[island_of[channel.bus]][name] = channel
         for bus, currents in self.balanced_buses.items():
-            buses[find(bus)][bus] = currents
+            buses[island_of[bus]][bus] = currents
         return tuple(
             Network(self.base_mva, tuple(members), channels[key], buses[key])
             for key, members in lines.items()
         )
+
+
+def _components(links: Iterable[tuple[_Node, _Node]]) -> dict[_Node, _Node]:
+    """For each node, one that stands for all those that links lead to from it."""
+    root: dict[_Node, _Node] = {}
+
+    def find(node: _Node) -> _Node:
+        while root.setdefault(node, node) != node:
+            root[node] = root[root[node]]
+            node = root[node]
+        return node
+
+    for one, other in links:
+        root[find(other)] = find(one)
+    return {node: find(node) for node in root}

@@ -23,7 +23,10 @@ _PARTS = 6
 Family = Label | Literal["line", "corona"]
 
 # In chi-square: how much better a rarer cause must fit than one transformer.
-_PENALTY = {"transformer": 0, "station": 2, "voltage": 10, "current": 14, "line": 6, "corona": -4}
+_PENALTY = {
+    "transformer": 0, "station": 2, "site": 2, "voltage": 10, "current": 14, "line": 6,
+    "corona": -4,
+}  # fmt: skip
 _LINE_CAUSES = ((X,), (B,), (R,), (R, X), (B, G), (G,), (FROM_SHUNT,), (TO_SHUNT,))
 
 
@@ -37,8 +40,12 @@ class Cause:
     def of_line(self) -> bool:
         return bool(self.parts)
 
+    @property
+    def has_clock(self) -> bool:
+        return self.family in ("station", "site")
+
     def is_clock(self, change: complex) -> bool:
-        return self.family == "station" and abs(change.imag) > 2 * abs(change.real)
+        return self.has_clock and abs(change.imag) > 2 * abs(change.real)
 
 
 @dataclass(frozen=True)

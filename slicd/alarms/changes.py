@@ -18,6 +18,10 @@ _PARAMETERS = (
 )
 
 
+def _stations(causes: Causes, cause: Cause) -> list[str]:
+    return list(dict.fromkeys(causes.groups.network.channels[n].station for n in cause.names))
+
+
 def _subjects(causes: Causes, drift: Drift) -> tuple[AlarmKind, tuple[str, ...], list[Cause]]:
     """The kind of alarm, its subjects, and the rivals that are of another kind."""
     suspects = (drift.cause, *drift.rivals)
@@ -25,14 +29,13 @@ def _subjects(causes: Causes, drift: Drift) -> tuple[AlarmKind, tuple[str, ...],
     if drift.cause.of_line:
         kind, alike = "line_change", [c for c in suspects if c.family == "line"]
     elif drift.cause.is_clock(drift.change):
-        kind, alike = "clock", [c for c in suspects if c.family == "station"]
+        kind, alike = "clock", [c for c in suspects if c.has_clock]
     else:
         kind, alike = (
             "drift",
             [c for c in suspects if c == drift.cause or c.family == "transformer"],
         )
-    channels = causes.groups.network.channels
-    names = [channels[n].station if kind == "clock" else n for c in alike for n in c.names]
+    names = [n for c in alike for n in (_stations(causes, c) if kind == "clock" else c.names)]
     return kind, tuple(dict.fromkeys(names)), [c for c in suspects if c not in alike]
 
 
@@ -40,17 +43,15 @@ def _describe(causes: Causes, cause: Cause) -> str:
     if cause.of_line:
         what = "corona on" if cause.family == "corona" else "a change in"
         return f"{what} line {cause.names[0]}"
-    station = causes.groups.network.channels[cause.names[0]].station
-    if cause.family == "station":
-        return f"the clock of {station}"
-    if cause.family == "transformer":
-        return listed(cause.names)
-    return f"all the {cause.family} channels of {station}"
+    if cause.has_clock:
+        return f"the clock of {listed(_stations(causes, cause))}"
+    return listed(cause.names) + " together" * (cause.family != "transformer")
 
 
 def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: int) -> Condition:
     kind, subjects, others = _subjects(causes, drift)
     cause, change = drift.cause, drift.change
+    own = _stations(causes, cause) if kind == "clock" else cause.names
     moments = [wording.moment(us) for us in drift.steps_us]
     if not moments:
         when = f"It has crept there since the baseline of {wording.moment(baseline_us)}."
@@ -75,15 +76,14 @@ def _condition(causes: Causes, drift: Drift, drifts: list[Drift], baseline_us: i
             "or a hot joint."
         )
     elif kind == "clock":
-        what = f"All the channels of {subjects[0]} have turned {wording.skew(change.imag)}."
+        what = f"All the channels of {listed(own)} have turned {wording.skew(change.imag)}."
         check = wording.check_clock(change.imag)
     else:
         verb = "reads" if len(cause.names) == 1 else "read"
         amount = wording.reading(change)
         what = f"{listed(cause.names)} now {verb} {amount} against the baseline."
         check = wording.what_to_check(causes.groups.network.channels[cause.names[0]], change)
-    own = 1 if kind != "drift" else len(cause.names)
-    instead = [*subjects[own:], *dict.fromkeys(_describe(causes, other) for other in others)]
+    instead = [*subjects[len(own) :], *dict.fromkeys(_describe(causes, other) for other in others)]
     if causes.balance_only[causes.index[cause]]:
         instead.append("a current that is not listed at its bus")
     doubt = wording.instead(instead)

@@ -51,12 +51,12 @@ def _out_of_class(
     return Condition("out_of_class", (*names, *rivals), message, abs(value))
 
 
-def _bad_clock(station: str, clock: Blame, basis: str) -> Condition:
+def _bad_clock(stations: tuple[str, ...], clock: Blame, basis: str) -> Condition:
     message = (
-        f"All the channels of {station} are {wording.skew(clock.value.imag)}, {basis}."
+        f"All the channels of {listed(stations)} are {wording.skew(clock.value.imag)}, {basis}."
         f"{wording.instead(clock.rivals)} {wording.check_clock(clock.value.imag)}"
     )
-    return Condition("clock", (station, *clock.rivals), message, abs(clock.value))
+    return Condition("clock", (*stations, *clock.rivals), message, abs(clock.value))
 
 
 def review_classes(
@@ -74,9 +74,12 @@ def review_classes(
     conditions, inside = [], set()
     basis = f"going by the data since {wording.moment(start_us)}"
     moved_stations = {network.channels[name].station for name in excused}
-    for station, clock in verdict.clocks.items():
-        if abs(clock.value) > 5 * abs(clock.sd) and station not in moved_stations:
-            conditions.append(_bad_clock(station, clock, basis))
+    clocks_of = defaultdict(list)
+    for stations, clock in verdict.clocks.items():
+        if abs(clock.value) > 5 * abs(clock.sd) and moved_stations.isdisjoint(stations):
+            conditions.append(_bad_clock(stations, clock, basis))
+        for station in stations:
+            clocks_of[station].append(clock)
 
     twins = defaultdict(list)
     for name, result in verdict.channels.items():
@@ -90,9 +93,9 @@ def review_classes(
         rivals: tuple[str, ...] = ()
         if blame := verdict.blamed.get(name):
             sd, rivals = blame.sd, blame.rivals
-        if station_clock := verdict.clocks.get(channel.station):
-            value, sd = value - station_clock.value, sd + station_clock.sd
-        else:
+        for clock in clocks_of[channel.station]:
+            value, sd = value - clock.value, sd + clock.sd
+        if not clocks_of[channel.station]:
             inside.add(("clock", channel.station))
         value += stepped.get(name, 0)
         if _excess(channel, value, sd, _CLEARLY) > 1:

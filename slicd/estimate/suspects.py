@@ -10,16 +10,21 @@ from scipy import sparse
 from slicd.arrays import Index
 from slicd.windows.groups import Groups
 
-Label = Literal["transformer", "station", "voltage", "current"]
+Label = Literal["transformer", "station", "site", "voltage", "current"]
 
 
 def channel_sets(groups: Groups, same_as: Index) -> dict[tuple[int, ...], Label]:
-    """Each set, and whether it is one `transformer`, a `station`, or a station's VTs or CTs."""
-    sets = defaultdict(list)
+    """Each set, and whether it is one `transformer`, a `station`, a `site`, the `voltage` channels
+    of a station or a bus, or the `current` channels of a station."""
+    sets: dict[tuple[str, object], list[int]] = defaultdict(list)
     for c, (channel, first) in enumerate(zip(groups.channels, same_as.tolist(), strict=True)):
-        sets["transformer", str(first)].append(c)
+        sets["transformer", first].append(c)
         sets["station", channel.station].append(c)
         sets[channel.kind, channel.station].append(c)
+        if len(site := groups.network.sites[channel.station]) > 1:
+            sets["site", site[0]].append(c)
+        if channel.kind == "voltage":  # one VT may be wired to several inputs
+            sets["voltage", (channel.bus,)].append(c)
     found: dict[tuple[int, ...], Label] = {}
     for label in get_args(Label):  # the plainest name wins
         for (each, _), members in sets.items():

@@ -4,6 +4,7 @@ Every unknown is a real number with a prior on its distance from its parent, or 
 
     a factor's log magnitude      by its class; a line's two CTs from a ratio error that they share
     a factor's angle              from its station's clock error, by its class
+    a station's clock error       from zero; or from its site's, where several stations share a bus
     a factor after a step         from the same factor before it, loosely
     log r, x and b                from the line's common log factor, or from zero by a tolerance
     a line's shunt conductance    from zero, by a small share of b: corona and leakage
@@ -30,6 +31,7 @@ MAGNITUDE, ANGLE, CLOCK, BOTH_CTS, PARAMETER, COMMON, CORONA, TILT, CREEP, SHUNT
 
 _WIDEST_SD = 1.5
 _CLOCK_SD = (2e-4, 0.015, 0.15, _WIDEST_SD)  # radians; the first is 1 microsecond at its limit
+_SITE_CLOCK_SD = (1e-5, *_CLOCK_SD[1:])
 _BOTH_CTS_SD = (1e-5, 0.1, 0.4, _WIDEST_SD)  # the same wrong ratio, set at both ends
 _SHUNT_SD = (1e-5, 0.01, 0.1, _WIDEST_SD)  # per unit
 _CORONA_SD = (0.001, 0.007, 0.03, 0.1)  # over b; fair weather, and worse
@@ -62,7 +64,7 @@ class Unknowns:
 
     def __init__(self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]) -> None:
         self._links, self._sds = array("q"), array("d")  # compact: there may be 100,000
-        self.stations: list[str] = []
+        self.stations: list[tuple[str, ...]] = []  # of each clock
         epochs = self._add_channels(groups, same_as, cuts)
         self.first = np.array([epochs[c][0] for c in same_as], np.int64)  # [channel]; angle next
         self.latest = np.array([epochs[c][-1] for c in same_as], np.int64)
@@ -96,35 +98,42 @@ class Unknowns:
         return distance
 
     def start_clocks(self, x: Real) -> None:
-        """Where all of a station's channels start turned alike, its clock takes the turn."""
-        angles = np.flatnonzero(self.kind == ANGLE)
-        for clock in np.unique(self.parent[angles[x[angles] != 0]]):
-            turns = x[angles[self.parent[angles] == clock]]
-            if len(turns) > 1 and np.ptp(turns) < 0.3 * np.abs(turns).min():
-                x[clock] = np.median(turns)
+        """Where all of a station's channels start turned alike, its clock takes the turn; and
+        likewise a site's clock, from those of its stations."""
+        for kind in (ANGLE, CLOCK):
+            children = self.child[self.kind[self.child] == kind]
+            for clock in np.unique(self.parent[children[x[children] != 0]]):
+                turns = x[children[self.parent[children] == clock]]
+                if len(turns) > 1 and np.ptp(turns) < 0.3 * np.abs(turns).min():
+                    x[clock] = np.median(turns)
 
     def _add(self, kind: int, owner: int, sd: tuple[float, ...], parent: int = -1) -> int:
         self._links.extend((kind, owner, parent))
         self._sds.extend(sd)
         return len(self._links) // 3 - 1
 
+    def _add_clock(self, stations: tuple[str, ...], sd: tuple[float, ...], parent: int = -1) -> int:
+        self.stations.append(stations)
+        return self._add(CLOCK, len(self.stations) - 1, sd, parent)
+
     def _add_channels(
         self, groups: Groups, same_as: Index, cuts: Mapping[int, Sequence[int]]
     ) -> dict[int, list[int]]:
         sds = np.array([factor_sd(channel) for channel in groups.channels])
         np.minimum.at(sds, same_as, sds.copy())  # one VT under two names has its better class
-        clocks: dict[str, int] = {}
+        clocks: dict[tuple[str, ...], int] = {}
         shared: dict[int, int] = {}
         for i, currents in enumerate(groups.line_channels[:, 2:].tolist()):
             shared |= dict.fromkeys(currents, self._add(BOTH_CTS, i, _BOTH_CTS_SD))
         epochs = {}
         for c in np.unique(same_as).tolist():
             station = groups.channels[c].station
-            if station not in clocks:
-                clocks[station] = self._add(CLOCK, len(self.stations), _CLOCK_SD)
-                self.stations.append(station)
+            if (station,) not in clocks:
+                if len(site := groups.network.sites[station]) > 1 and site not in clocks:
+                    clocks[site] = self._add_clock(site, _SITE_CLOCK_SD)
+                clocks[station,] = self._add_clock((station,), _CLOCK_SD, clocks.get(site, -1))
             epochs[c] = [self._add(MAGNITUDE, c, _widening(sds[c, 0], 7, 50), shared.get(c, -1))]
-            self._add(ANGLE, c, _widening(sds[c, 1], 7, 50), clocks[station])
+            self._add(ANGLE, c, _widening(sds[c, 1], 7, 50), clocks[station,])
             for _ in cuts.get(c, ()):
                 before = epochs[c][-1]
                 epochs[c].append(self._add(STEP, c, _widening(_STEP_SD, 1, 1), before))

@@ -10,6 +10,7 @@ from slicd.estimate.joint.fit import Fit
 from slicd.estimate.joint.unknowns import ANGLE, BOTH_CTS, CLOCK, CREEP, MAGNITUDE, SHUNT, Unknowns
 from slicd.estimate.priors import NO_DATA, factor_sd, prior_channel, prior_line
 from slicd.result import ChannelResult, Estimate, LineResult, Residuals, Status
+from slicd.text import listed
 from slicd.windows.groups import BALANCE, LINE, PAIR, Group, Groups
 from slicd.windows.observe import Observations
 
@@ -40,7 +41,7 @@ class Verdict:
     lines: dict[str, LineResult] = field(default_factory=dict)
     channels: dict[str, ChannelResult] = field(default_factory=dict)
     blamed: dict[str, Blame] = field(default_factory=dict)  # channels
-    clocks: dict[str, Blame] = field(default_factory=dict)  # stations
+    clocks: dict[tuple[str, ...], Blame] = field(default_factory=dict)  # a station, or a site's
     possible_clocks: set[str] = field(default_factory=set)  # stations that may be off, or not
     alike: dict[str, str] = field(default_factory=dict)  # a CT -> the other end's, equally wrong
     # Channels whose figures no alarm should rest on.
@@ -92,7 +93,7 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
         if kind in (MAGNITUDE, ANGLE):
             return groups.channels[owner].name
         if kind == CLOCK:
-            return f"the clock of {unknowns.stations[owner]}"
+            return f"the clock of {listed(unknowns.stations[owner])}"
         if kind == BOTH_CTS:
             return f"the ratio of both CTs of line {groups.all[owner].name}"
         if kind == CREEP:
@@ -127,12 +128,14 @@ def _assign_blame(groups: Groups, unknowns: Unknowns, fit: Fit, verdict: Verdict
             near, far = groups.all[owners[0]].channels[2:]
             verdict.alike[far] = near
         elif kinds[0] == CLOCK:
-            station, *rest = (unknowns.stations[s] for s in owners[kinds == CLOCK])
+            stations, *rest = (unknowns.stations[s] for s in owners[kinds == CLOCK])
+            rivals = tuple(dict.fromkeys(n for each in rest for n in each if n not in stations))
             sd = firm_sd[blamed] if (kinds == CLOCK).all() else fit.sd[blamed]
-            verdict.clocks[station] = Blame(tuple(rest), 1j * fit.x[blamed], 1j * sd)
+            turn = unknowns.from_parent(fit.x)[blamed]
+            verdict.clocks[stations] = Blame(rivals, 1j * turn, 1j * sd)
     for i in fit.doubt.possible:
         if unknowns.kind[i] == CLOCK:
-            verdict.possible_clocks.add(unknowns.stations[unknowns.owner[i]])
+            verdict.possible_clocks.update(unknowns.stations[unknowns.owner[i]])
     return reasons
 
 
