@@ -12,11 +12,11 @@ from slicd.text import printable
 def accept_baseline(
     config: ConfigFile,
     name: Annotated[
-        str | None, Argument(metavar="[NAME]", help="A channel, station or line.")
+        str | None, Argument(metavar="NAME", help="A channel, station or line.")
     ] = None,
     everything: Annotated[bool, Option("--all", help="Every channel and line.")] = False,
 ) -> None:
-    """Make the present state the running daemon's baseline, as after a repair."""
+    """Make the present state the baseline, as after a repair. The daemon must be running."""
     from slicd.config.loading import load_config
     from slicd.daemon.control import ask
     from slicd.daemon.folder import find_folder

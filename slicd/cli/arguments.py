@@ -17,9 +17,9 @@ class _Method(StrEnum):
 
 
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")]
-Files = Annotated[list[Path], Argument(metavar="FILE...", help="Recordings.")]
+Files = Annotated[list[Path], Argument(metavar="FILE", help="Recordings.")]
 FilesOrUrl = Annotated[
-    list[str], Argument(metavar="FILE...|URL", help="Recordings, or a tcp:// or udp:// URL.")
+    list[str], Argument(metavar="FILE|URL", help="Recordings, or a tcp:// or udp:// URL.")
 ]
 MethodOption = Annotated[_Method | None, Option(help="[default: that of CONFIG]")]
 JsonFlag = Annotated[bool, Option("--json", help="Print JSON in place of text.")]

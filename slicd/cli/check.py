@@ -26,7 +26,7 @@ def check(
     config: ConfigFile,
     inputs: Annotated[
         list[str] | None,
-        Argument(metavar="[FILE...|URL]", help="Data against which to check the wiring."),
+        Argument(metavar="FILE|URL", help="Data against which to check the wiring."),
     ] = None,
     as_json: JsonFlag = False,
     *,

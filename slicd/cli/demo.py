@@ -20,7 +20,7 @@ def demo(
     username: Annotated[str | None, Option(help="For --broker.")] = None,
     password_file: Annotated[Path | None, Option(help="For --broker.")] = None,
 ) -> None:
-    """Watch the real daemon calibrate a simulated grid, and name a VT that fails."""
+    """Watch a simulated grid calibrated, and a VT fail. It runs the real daemon, on loopback."""
     import asyncio
 
     from pydantic import TypeAdapter, ValidationError

@@ -17,7 +17,7 @@ def history(
     config: ConfigFile,
     name: Annotated[str, Argument(metavar="NAME", help="A line or channel.")],
 ) -> None:
-    """Print the stored estimates of a line or channel as CSV, oldest first."""
+    """Print the stored estimates of a line or channel. They are CSV, oldest first."""
     from slicd.config.loading import load_config
     from slicd.daemon.folder import find_folder
     from slicd.outputs.history import COLUMNS

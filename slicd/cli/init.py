@@ -26,7 +26,7 @@ def init(
     options: ReadOptions,
     link: Link,
 ) -> None:
-    """Find the lines in the data, and print a commented configuration to start from."""
+    """Propose a configuration from data. It finds the lines, and prints a commented file."""
     from slicd.commission.propose.database import read_case
     from slicd.commission.propose.draft import draft_configuration
 

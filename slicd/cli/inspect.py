@@ -40,7 +40,7 @@ def inspect(
     options: ReadOptions,
     link: Link,
 ) -> None:
-    """Show the stations, channels and data quality of recordings or of a live stream."""
+    """Show stations, channels and data quality. It reads recordings or a live stream."""
     from slicd.outputs.inspection import survey_text
     from slicd.sources.recordings import open_recordings
     from slicd.sources.survey import tell_tables_apart

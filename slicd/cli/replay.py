@@ -14,7 +14,7 @@ def replay(
     *,
     options: ReadOptions,
 ) -> None:
-    """Print what a fresh daemon would publish on these recordings, a JSON line each."""
+    """Print what a daemon would publish on recordings. Each message is a line of JSON."""
     from slicd.config.loading import load_config
     from slicd.daemon.replay import replay_messages
     from slicd.outputs.messages import to_json

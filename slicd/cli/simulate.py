@@ -36,7 +36,7 @@ def simulate(
     config: Annotated[
         Path | None,
         Argument(
-            metavar="[CONFIG]",
+            metavar="CONFIG",
             help="Simulate this configuration's network, not the IEEE 118-bus system's.",
         ),
     ] = None,
@@ -118,7 +118,7 @@ def simulate(
         float, Option(help="Resistance swings this far each way with load and weather.")
     ] = 0.0,
 ) -> None:
-    """Serve or record PMU data with a known truth, and with faults if you wish."""
+    """Serve or record PMU data with a known truth. It can hold faults too."""
     import asyncio
     import json
     import time

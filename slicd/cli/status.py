@@ -12,13 +12,11 @@ from slicd.cli.arguments import JsonFlag
 def status(
     config: Annotated[
         Path | None,
-        Argument(
-            metavar="[CONFIG]", help="The daemon's configuration; needed if it sets state_dir."
-        ),
+        Argument(metavar="CONFIG", help="The daemon's configuration; needed if it sets state_dir."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show the running daemon's sources, alarms and estimates, worst first."""
+    """Show the running daemon's alarms and estimates. The worst come first."""
     from slicd.daemon.control import ask, only_running_folder
     from slicd.daemon.folder import find_folder
     from slicd.outputs.status import status_table

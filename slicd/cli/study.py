@@ -25,7 +25,7 @@ class Study(StrEnum):
 def study(
     names: Annotated[
         list[Study] | None,
-        Argument(metavar="[NAME]...", help=f"Any of {', '.join(Study)}. [default: all]"),
+        Argument(metavar="NAME", help=f"Any of {', '.join(Study)}. [default: all]"),
     ] = None,
     draws: Annotated[int, Option(min=1, max=100_000, help="Simulations for each row.")] = 24,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same tables.")] = 1,
@@ -36,7 +36,7 @@ def study(
     *,
     options: ReadOptions,
 ) -> None:
-    """Measure the accuracy of both methods, and repeat the paper's studies. Prints Markdown."""
+    """Measure the accuracy of both methods. It also repeats the paper's studies, in Markdown."""
     from slicd.config.loading import load_config
     from slicd.planning.consistency import calibrate_halves, consistency
     from slicd.planning.studies import Studies
