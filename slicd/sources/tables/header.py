@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from slicd.errors import InputError
 from slicd.sources.tables.labels import clean_label, find_pairs, kind_in_name, read_unit, with_units
@@ -12,6 +13,7 @@ from slicd.sources.tables.table import Pair
 
 _DELIMITERS = ",;\t| "
 _MAX_TITLE_LINES = 200
+_ROWS_TRIED = 20
 # The second of four header rows: VM and VA, or JSIS's VPM, VPA, IAM, IAA and so on.
 _TYPE = re.compile(r"([VI])(?:PH?|([ABC012]))?([MA])")
 _ROLE = re.compile("mag|ang|ampl|modulus|abs|rms|real|imag", re.I)
@@ -64,7 +66,8 @@ def find_header(lines: Sequence[str]) -> Header:
             if line.count(delimiter) < 2 or (delimiter == " " and best):
                 continue
             for header in _readings(lines, index, delimiter):
-                if header.pairs and (best is None or _merit(header) > _merit(best)):
+                is_better = best is None or _merit(header) > _merit(best)
+                if header.pairs and is_better and _splits_rows(header, lines):
                     best = header
     if best is None:
         first = next((line for line in lines if line.strip()), "")
@@ -74,6 +77,19 @@ def find_header(lines: Sequence[str]) -> Header:
             f"{first[:80]!r}"
         )
     return replace(best, pairs=[_named(pair) for pair in best.pairs])
+
+
+def _splits_rows(header: Header, lines: Sequence[str]) -> bool:
+    """A title and labels hold spaces and commas too, so the rows must bear the delimiter out."""
+    rows = list(islice(filter(is_mostly_numbers, lines[header.end :]), _ROWS_TRIED))
+    others = _DELIMITERS.replace(header.delimiter, "")
+
+    def cells(delimiters: str) -> int:
+        return max(len(split_line(row, each)) for row in rows for each in delimiters)
+
+    if rows and header.delimiter == " ":  # which can leave no cell empty
+        return cells(" ") > max(column for pair in header.pairs for column in pair.columns)
+    return not rows or cells(header.delimiter) > 2 or cells(others) <= 2
 
 
 def _merit(header: Header) -> tuple[int, int]:

@@ -41,7 +41,9 @@ _BASES: dict[VoltageBasis, str] = {
 _ANY_BASIS = "|".join(_BASES.values())
 _UNIT = rf"(?:{'|'.join(_UNITS)})(?: ?rms)?(?:[ ,_]*(?:{_ANY_BASIS}))?|{_ANY_BASIS}"
 _UNIT_IN_LABEL = re.compile(
-    rf"[ _]*[(\[{{] *({_UNIT}) *[)\]}}]|(?: in |(?<![\d _])[ _/,]+|_)({_UNIT})$| ?(°)$", re.I
+    rf"[ _]*[(\[{{\uff08\uff3b] *({_UNIT}) *[)\]}}\uff09\uff3d]"  # full-width brackets too
+    rf"|(?: in |(?<![\d _])[ _/,]+|_)({_UNIT})$| ?(°)$",
+    re.I,
 )
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from slicd.errors import InputError
 from slicd.sources.options import ReadOptions
 from slicd.sources.tables import delimited, read_table, reading
-from tests.sources.tables.exports import labels, phasors, plain, read, rows, text
+from tests.sources.tables.exports import NAMES, labels, phasors, plain, read, rows, text
 
 TABLE = plain().replace("A_V", "Süd_V")
 
@@ -55,6 +55,24 @@ def test_however_it_was_saved(saved):
     assert got.holds()
     assert got.is_on_time()
     assert "left out" not in got.notes
+
+
+@pytest.mark.parametrize("title", ["", "# Exported: 2026-03-14\n# Source: PDC\n", "A, B; C D E\n"])
+@pytest.mark.parametrize("brackets", ["()", "\uff08\uff09"])
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_spaces_in_a_title_and_in_labels_are_no_delimiter(title, brackets, delimiter):
+    left, right = brackets
+    header = [
+        "Time",
+        *(
+            label
+            for name, unit in zip(NAMES, "VAVA", strict=True)
+            for label in (f"{name} Magnitude {left}{unit}{right}", f"{name} Angle {left}deg{right}")
+        ),
+    ]
+    got = read(title + text(header, *rows(), delimiter=delimiter))
+    assert got.layout.channels == NAMES
+    assert got.holds()
 
 
 def test_columns_between_spaces():
