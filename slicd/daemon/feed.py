@@ -14,6 +14,8 @@ from slicd.sources.live import LiveSource
 
 _DATA_OFF_S = 1.0
 _LONGEST_TURN_S = 0.01  # of decoding, before the rest of the loop gets its turn
+# Links open one after another, or their configuration frames would all be parsed in one turn.
+_OPEN_APART_S, _OPEN_WITHIN_S = 0.03, 0.5
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,10 @@ class Feed:
         """Run these sources and no others. One whose settings are the same keeps its link."""
         ended = [self._links.pop(source) for source in self._links.keys() - set(sources)]
         await end_tasks((link.task for link in ended), _DATA_OFF_S)  # and free their ports
-        self._links = {source: self._links.get(source) or self._start(source) for source in sources}
+        new = [source for source in sources if source not in self._links]
+        apart_s = min(_OPEN_APART_S, _OPEN_WITHIN_S / max(len(new), 1))
+        links = self._links | {s: self._start(s, n * apart_s) for n, s in enumerate(new)}
+        self._links = {source: links[source] for source in sources}
 
     async def drain(self) -> list[Batch]:
         batches, turn_began_s = [], time.monotonic()
@@ -79,6 +84,12 @@ class Feed:
                 last_frame_s=None if last_s is None else round(last_s + to_unix_s, 3),
             )
 
-    def _start(self, settings: Source) -> _Link:
+    def _start(self, settings: Source, delay_s: float) -> _Link:
         source = LiveSource(settings)
-        return _Link(source, self._tasks.create_task(source.run()), time.monotonic())
+
+        async def run() -> None:
+            if delay_s:
+                await asyncio.sleep(delay_s)
+            await source.run()
+
+        return _Link(source, self._tasks.create_task(run()), time.monotonic() + delay_s)

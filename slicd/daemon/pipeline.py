@@ -11,16 +11,15 @@ from collections import Counter
 from contextlib import suppress
 
 from slicd.config.settings import Config
-from slicd.daemon import memory
 from slicd.daemon.backlog import Backlog
 from slicd.daemon.feed import Feed
+from slicd.daemon.memory import Housekeeper
 from slicd.daemon.recorder import Recorder
 from slicd.daemon.worker import Worker
 from slicd.engine import Cycle, Engine
 from slicd.outputs.vitals import Vitals
 
 DRAIN_EVERY_S = 0.25
-TIDY_EVERY_S = 30.0
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +41,7 @@ class Pipeline:
         self._solver = solver
         self._ingest_side, self._solve_side = asyncio.Lock(), asyncio.Lock()
         self._backlog: Backlog[Cycle] = Backlog(config.schedule.every_s)
+        self._housekeeper = Housekeeper()
         self._due = asyncio.Event()
         self._holding = False  # the engine may hold frames that wait for other sources
         self._silent: dict[str, str] | None = None
@@ -94,7 +94,6 @@ class Pipeline:
             await asyncio.sleep(max(0.01, began_s + DRAIN_EVERY_S - time.monotonic()))
 
     async def solve_for_ever(self) -> None:
-        tidied_s = time.monotonic()
         while True:
             self._solve_turn_s = time.monotonic()
             self._due.clear()
@@ -103,9 +102,8 @@ class Pipeline:
                     await self._solve_next()
                 await self._report_silence()
                 await self._recorder.catch_up(self._engine)
-            if self._solve_turn_s - tidied_s > TIDY_EVERY_S:
-                await self._solver(memory.tidy)
-                tidied_s = time.monotonic()
+            if self._housekeeper.overdue:
+                await self._solver(self._housekeeper.tidy)
             if not self._backlog:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(DRAIN_EVERY_S):
@@ -162,6 +160,7 @@ class Pipeline:
             self._due.set()
 
     async def _solve_next(self) -> None:
+        await self._solver(self._housekeeper.tidy)
         began_s = time.monotonic()
         cycle = self._backlog.take(began_s)
         try:
@@ -172,7 +171,7 @@ class Pipeline:
         else:
             self._solve_duration_s = time.monotonic() - began_s
             await self._recorder.record(self._engine, snapshot, solved=True)
-            await self._solver(memory.exempt, snapshot)
+            await self._solver(self._housekeeper.adopt, snapshot)
             self._failed_fits += snapshot.failed_fits
             self._cycles += 1
             self._last_cycle_s = time.time()

@@ -26,7 +26,7 @@ from slicd.windows.groups import Groups
 from slicd.windows.window import Cycle
 
 FORMAT = 1
-_RESULTS_A_RECORD = 500  # so that encoding one never holds the interpreter for long
+_RESULTS_A_RECORD = 25  # encoding one holds the interpreter, for about a millisecond
 _SLICE_ARRAYS = ("sums", "frames", "outcomes", "samples", "jitter", "power")
 
 
