@@ -9,6 +9,7 @@ count for each thread; "all but the solves" is the whole process less the solve 
 
 import argparse
 import multiprocessing
+import os
 import re
 import tempfile
 import time
@@ -69,8 +70,15 @@ def watch(daemon, seconds):
             return first, last, elapsed_s, lag_s
 
 
+def stolen_s():
+    """Time in which a hypervisor ran something else, which stalls any program."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def report(daemon, seconds, stop, sent):
+    before_s = stolen_s()
     first, last, elapsed_s, lag_s = watch(daemon, seconds)
+    steal_s = stolen_s() - before_s
     stop.set()
     time.sleep(3)
     end = daemon.get("/metrics")[1]
@@ -96,6 +104,7 @@ def report(daemon, seconds, stop, sent):
     )
     print(f"  peak memory: {peak_gb:.2f} GB (target 1 GB)")
     print(f"  longest stall of the event loop: {1000 * lag_s:.0f} ms (target 100 ms)")
+    print(f"  CPU time taken by the hypervisor: {steal_s:.1f} s")
 
 
 def measure(name, seconds):
