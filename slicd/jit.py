@@ -27,7 +27,10 @@ def can_cache(function: Callable[..., Any]) -> bool:
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable."""
-    return cast(_Function, numba.njit(cache=can_cache(function), **_OPTIONS)(function))
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # asking `can_cache` first would set up every kernel twice
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
