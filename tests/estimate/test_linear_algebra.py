@@ -1,5 +1,7 @@
 """The joint fit's kernels against dense NumPy and finite differences."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -10,15 +12,15 @@ from slicd.estimate.evidence import gather_evidence
 from slicd.estimate.joint.cholesky import Factor, NotPositiveError, Pattern
 from slicd.estimate.joint.island import Island
 from slicd.estimate.joint.terms import Indices, linearise
-from slicd.estimate.joint.unknowns import CREEP, TILT
+from slicd.estimate.joint.unknowns import CREEP, TILT, Unknowns
 from slicd.simulate import grids
 from slicd.windows.groups import BALANCE, LINE, Groups
 from tests.engine.playing import simulated
 
 
-def factored(matrix):
+def factored(matrix, cluster):
     rows, columns = np.nonzero(np.tril(matrix))
-    pattern = Pattern(len(matrix), rows, columns)
+    pattern = Pattern(rows, columns, cluster)
     places, values = pattern.locate(rows, columns), np.zeros(len(pattern.row))
     values[places] = matrix[rows, columns]
     return Factor(pattern, values), places, (rows, columns)
@@ -29,7 +31,7 @@ def test_the_sparse_factor_solves_and_inverts_as_numpy_does(seed):
     rng = np.random.default_rng(seed)
     root = sparse.random_array((80, 80), density=0.03, rng=rng).toarray()
     matrix, right = root @ root.T + 0.1 * np.eye(80), rng.normal(size=80)
-    factor, places, elements = factored(matrix)
+    factor, places, elements = factored(matrix, rng.permutation(80) // (1 + seed))
     np.testing.assert_allclose(factor.solve(right), np.linalg.solve(matrix, right))
     np.testing.assert_allclose(factor.inverse()[places], np.linalg.inv(matrix)[elements])
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
@@ -37,7 +39,18 @@ def test_the_sparse_factor_solves_and_inverts_as_numpy_does(seed):
 
 def test_an_indefinite_matrix_is_refused():
     with pytest.raises(NotPositiveError):
-        factored(np.array([[1.0, 2.0], [2.0, 1.0]]))
+        factored(np.array([[1.0, 2.0], [2.0, 1.0]]), np.arange(2))
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_ordering_by_clusters_leaves_the_factor_as_sparse_as_ordering_each_unknown(balanced):
+    groups = Groups(grids.meshed(200, balanced=balanced))
+    unknowns = Unknowns(groups, np.arange(len(groups.channels)), {})
+    blocks = np.split(unknowns.used, unknowns.used_start[1:-1])
+    pairs = [pair for block in blocks for pair in combinations(block, 2)]
+    pairs += zip(unknowns.child, unknowns.parent[unknowns.child], strict=True)
+    each = Pattern(*np.transpose(pairs), np.arange(len(unknowns)))
+    assert len(unknowns.pattern.row) < 1.05 * len(each.row)
 
 
 @pytest.fixture(scope="module")

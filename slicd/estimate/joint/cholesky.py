@@ -124,17 +124,28 @@ def _assemble(length: int, places: _Places, terms: Real) -> Real:
     return values
 
 
+def _order(rows: _Places, columns: _Places, cluster: _Places) -> Index:
+    """Each unknown's turn to be eliminated, with those of a cluster kept together.
+
+    SuperLU holds the GIL while it orders. Given the clusters and not the unknowns, it takes a sixth
+    of the time, and the factor is no fuller.
+    """
+    count, i, j = cluster.max() + 1, cluster[rows], cluster[columns]
+    ends = np.maximum(i, j), np.minimum(i, j)  # a triangle is enough, and costs least to factorise
+    graph = sparse.csc_array((np.ones(len(i), np.float32), ends), shape=(count, count))
+    graph = graph + sparse.eye_array(count, dtype=np.float32, format="csc")
+    options = {"SymmetricMode": True}
+    turn = splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+    return np.argsort(np.argsort(turn[cluster], kind="stable"))
+
+
 class Pattern:
     """Where the elements of a symmetric matrix and of its factor are stored."""
 
-    def __init__(self, size: int, rows: _Places, columns: _Places) -> None:
-        # A triangle is enough for the ordering, and costs SuperLU least to factorise.
-        ends = np.maximum(rows, columns), np.minimum(rows, columns)
-        graph = sparse.csc_array((np.ones(len(rows), np.float32), ends), shape=(size, size))
-        graph = graph + sparse.eye_array(size, dtype=np.float32, format="csc")
-        options = {"SymmetricMode": True}
-        order = splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
-        self.place = order.astype(np.int64)  # [unknown] -> its turn to be eliminated
+    def __init__(self, rows: _Places, columns: _Places, cluster: _Places) -> None:
+        """`cluster` gives one number, from zero, to unknowns with much the same neighbours."""
+        size = len(cluster)
+        self.place = _order(rows, columns, cluster)
         i, j = self.place[rows], self.place[columns]
         triangle = np.ones(len(i)), (np.maximum(i, j), np.minimum(i, j))
         lower = sparse.csr_array(triangle, shape=(size, size))

@@ -21,6 +21,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slicd.arrays import Index, Real, offsets
 from slicd.estimate.joint.cholesky import Pattern
@@ -184,6 +185,12 @@ class Unknowns:
         self.slot_start = offsets(np.repeat(groups.size, spans))
         self.slot = np.array(slots, np.int64)
 
+    def _clusters(self) -> NDArray[np.int32]:
+        """One number for all the unknowns of each channel, clock, shunt and line."""
+        sorts = np.isin(self.kind, (MAGNITUDE, ANGLE, STEP)), self.kind == CLOCK, self.kind == SHUNT
+        keys = np.select(sorts, (1, 2, 3)) * (self.owner.max() + 1) + self.owner
+        return np.unique(keys, return_inverse=True)[1].astype(np.int32)
+
     def _lay_out(self) -> None:
         """Finds where each group's block, a lower triangle by rows, goes in the sparse matrix."""
         counts = np.diff(self.used_start)
@@ -196,7 +203,7 @@ class Unknowns:
             [self.used[first + j[within]], self.parent[self.child]], dtype=np.int32
         )
         del group, within, first
-        self.pattern = Pattern(len(self), rows, columns)
+        self.pattern = Pattern(rows, columns, self._clusters())
         self.block_place, self.parent_place = np.split(
             self.pattern.locate(rows, columns).astype(np.int32), [self.block_start[-1]]
         )
