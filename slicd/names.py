@@ -3,12 +3,10 @@
 import difflib
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import lru_cache
 
 _SHORTLIST = 50
 
 
-@lru_cache(maxsize=1 << 15)  # every configured name is tried against every stream
 def fold_name(name: str) -> str:
     """The form in which names are compared: letter case and surrounding spaces are forgiven."""
     return "/".join(part.strip() for part in name.split("/")).casefold()

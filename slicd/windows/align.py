@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from slicd.arrays import Complex, Index, Mask, Real, offsets
 from slicd.batch import Batch, Layout
 from slicd.jit import kernel
-from slicd.names import match_channels
+from slicd.names import fold_name, match_channels
 from slicd.network import THIRD
 from slicd.windows.groups import Groups
 from slicd.windows.timeline import SPENT, Jump, Piece, Timeline
@@ -165,6 +165,7 @@ class Aligner:
         rows += [(c, k) for c, each in enumerate(channels) for k in range(1, len(each.phasors))]
         phasors = [channels[c].phasors[k] for c, k in rows]
         self._names = [phasor.name for phasor in phasors]
+        self._row_of = {fold_name(name): r for r, name in enumerate(self._names)}
         self.unmatched = tuple(self._names)
         self.source_of: Mapping[str, str] = {}  # by phasor; replaced, never changed
         target = np.array([c for c, _ in rows], np.int64)
@@ -226,8 +227,11 @@ class Aligner:
 
     def _wiring(self, layout: Layout) -> _Wiring:
         if (wiring := self._wirings.get(layout)) is None:
-            found = match_channels(self._names, layout.channels)
-            pairs = sorted((found[name], r) for r, name in enumerate(self._names) if name in found)
+            # The stream's names are looked up, as it may hold few of the network's many.
+            likely = map(self._row_of.get, map(fold_name, layout.channels))
+            row_of = {self._names[r]: r for r in likely if r is not None}
+            found = match_channels(row_of, layout.channels)
+            pairs = sorted((column, row_of[name]) for name, column in found.items())
             column, row = np.array(pairs, np.int64).reshape(-1, 2).T.copy()
             wiring = _Wiring(column, layout.station_of[column].astype(np.int64), row)
             self._wirings[layout] = wiring
