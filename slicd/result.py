@@ -188,7 +188,7 @@ class Residuals:
     amps: tuple[complex, ...]  # of the sum of the two ends' currents
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, weakref_slot=True)
 class Snapshot:
     """All that slicd knows at one moment. Every output renders this and computes nothing."""
 

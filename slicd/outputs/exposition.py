@@ -6,6 +6,7 @@ for.
 """
 
 import threading
+import weakref
 import zlib
 from collections.abc import Iterable, Iterator
 from copy import copy
@@ -58,7 +59,8 @@ class Exposition:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._network: Network | None = None
-        self._snapshot: Snapshot | None = None
+        # Held here, a large snapshot would be freed at once by a late scrape, stopping all threads.
+        self._snapshot: weakref.ref[Snapshot] | None = None
         self._to_network = self._to_result = Page()
         self._process = ProcessCollector(registry=CollectorRegistry())
 
@@ -67,10 +69,11 @@ class Exposition:
         with self._lock:
             if network is not self._network:
                 self._to_network = Page().plus(_texts(network_families(network)))
-            if network is not self._network or snapshot is not self._snapshot:
-                families = result_families(snapshot) if snapshot else ()
-                self._to_result = self._to_network.plus(_texts(families))
-            self._network, self._snapshot, page = network, snapshot, self._to_result
+                self._network, self._snapshot = network, None
+            if snapshot and not (self._snapshot and self._snapshot() is snapshot):
+                self._to_result = self._to_network.plus(_texts(result_families(snapshot)))
+                self._snapshot = weakref.ref(snapshot)
+            page = self._to_result if snapshot else self._to_network
         return page.plus(_texts([*vitals_families(vitals), *self._process.collect()]))
 
 

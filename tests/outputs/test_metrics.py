@@ -1,6 +1,7 @@
 import math
 import re
 import subprocess
+import weakref
 from dataclasses import replace
 
 import pytest
@@ -9,10 +10,11 @@ from prometheus_client.parser import text_string_to_metric_families
 from slicd.outputs.exposition import Exposition, Reading
 from slicd.outputs.vitals import BrokerVitals, SourceVitals, Vitals
 from slicd.result import Estimate
-from slicd.simulate.grids import ieee118
+from slicd.simulate.grids import ieee118, meshed
 from tests.needs import ROOT, program
 from tests.outputs.examples import CHANNEL, LINE, alarm, snapshot
 
+NETWORK = ieee118()
 ODD = 'a "b"\\\n{ü}'
 VITALS = Vitals(
     sources=(SourceVitals(ODD, True, "", 7, {"crc": 2, "late": 0}, 1, 1.7e9),),
@@ -24,9 +26,9 @@ VITALS = Vitals(
 RESULT = snapshot(channels=["A/V", ODD], alarms=(alarm("a", ("A/V", ODD)), alarm("b")))
 
 
-def text(result=RESULT, exposition=None):
+def text(result=RESULT, exposition=None, network=NETWORK):
     return b"".join(
-        (exposition or Exposition()).render(Reading(ieee118(), result, VITALS)).plain()
+        (exposition or Exposition()).render(Reading(network, result, VITALS)).plain()
     ).decode()
 
 
@@ -72,6 +74,24 @@ def test_a_new_result_replaces_the_rendered_one():
     exposition = Exposition()
     assert ("alarm_active", "drift", "A/V") in series(text(RESULT, exposition))
     assert ("alarm_active", "drift", "A/V") not in series(text(snapshot(1), exposition))
+
+
+def test_a_new_network_replaces_the_rendered_one_under_the_same_result():
+    exposition, other = Exposition(), meshed(4)
+    text(RESULT, exposition)
+    found = series(text(RESULT, exposition, other))
+    lines = [key[1] for key in found if key[0] == "line_database_resistance_ohms"]
+    assert lines == [line.name for line in other.lines]
+    assert ("alarm_active", "drift", "A/V") in found
+
+
+def test_a_rendered_result_is_not_kept_alive():
+    exposition, result = Exposition(), replace(RESULT)
+    text(result, exposition)
+    alive = weakref.ref(result)
+    del result
+    assert alive() is None
+    assert ("alarm_active", "drift", "A/V") not in series(text(None, exposition))
 
 
 def test_promtool_finds_nothing_to_say():
