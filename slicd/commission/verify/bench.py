@@ -25,6 +25,7 @@ from slicd.commission.yaml_text import channel_value, entry
 from slicd.config.document import Document, Place
 from slicd.config.settings import Config
 from slicd.errors import InputError
+from slicd.estimate.priors import factor_sd
 from slicd.names import fold_name, match_channels
 from slicd.network import Channel, Line, Phasor
 
@@ -112,8 +113,7 @@ class Bench:
 
     def spread(self, name: str) -> float:
         """The deviation, in each part, of a sound transformer's error."""
-        limits = self.network.channels[name].accuracy
-        return max(limits.ratio_percent / 100, limits.angle_rad) / math.sqrt(3)
+        return max(factor_sd(self.network.channels[name]))
 
     def fit(self, line: Line, ends: Ends, gains: Sequence[complex] = (1, 1, 1, 1)) -> Fit:
         vp, vq, ip, iq = map(self.spread, line.channels)
