@@ -10,11 +10,9 @@ import weakref
 import zlib
 from collections.abc import Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import Metric
 
 from slicd.network import Network
 from slicd.outputs.metrics import network_families, result_families, vitals_families
@@ -40,10 +38,10 @@ class Page:
         self._packer = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP)
         self._packed: list[bytes] = []
 
-    def plus(self, texts: Iterable[bytes]) -> Self:
+    def plus(self, texts: Iterable[str]) -> Self:
         page = copy(self)
         page._packer, page._packed = self._packer.copy(), self._packed.copy()
-        for text in texts:
+        for text in map(str.encode, texts):
             page._packed.append(page._packer.compress(text))
             page.length += len(text)
         return page
@@ -62,28 +60,17 @@ class Exposition:
         # Held here, a large snapshot would be freed at once by a late scrape, stopping all threads.
         self._snapshot: weakref.ref[Snapshot] | None = None
         self._to_network = self._to_result = Page()
-        self._process = ProcessCollector(registry=CollectorRegistry())
+        self._process = CollectorRegistry()
+        ProcessCollector(registry=self._process)
 
     def render(self, reading: Reading) -> Page:
         network, snapshot, vitals = reading
         with self._lock:
             if network is not self._network:
-                self._to_network = Page().plus(_texts(network_families(network)))
+                self._to_network = Page().plus(network_families(network))
                 self._network, self._snapshot = network, None
             if snapshot and not (self._snapshot and self._snapshot() is snapshot):
-                self._to_result = self._to_network.plus(_texts(result_families(snapshot)))
+                self._to_result = self._to_network.plus(result_families(snapshot))
                 self._snapshot = weakref.ref(snapshot)
             page = self._to_result if snapshot else self._to_network
-        return page.plus(_texts([*vitals_families(vitals), *self._process.collect()]))
-
-
-@dataclass
-class _Collector:
-    family: Metric
-
-    def collect(self) -> list[Metric]:
-        return [self.family]
-
-
-def _texts(families: Iterable[Metric]) -> Iterator[bytes]:
-    return (generate_latest(_Collector(family)) for family in families)
+        return page.plus([*vitals_families(vitals), generate_latest(self._process).decode()])

@@ -8,8 +8,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, get_args
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-
 from slicd.network import Network
 from slicd.outputs.vitals import Vitals
 from slicd.result import AlarmKind, ChannelResult, LineResult, Snapshot
@@ -29,20 +27,29 @@ _CHANNEL_ESTIMATES = (
 )
 
 
-def _family(name: str, help_text: str, labels: str, series: Series) -> Metric:
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"slicd_{name}", help_text, labels=labels.split())
-    for *label_values, value in series:
-        if value is not None and math.isfinite(value):
-            family.add_metric(label_values, value)
-    return family
+def _family(name: str, help_text: str, labels: str, series: Series) -> str:
+    """In the text format. prometheus-client takes seconds over a large network's series."""
+    kind, name = "counter" if name.endswith("_total") else "gauge", f"slicd_{name}"
+    order = sorted((label, k) for k, label in enumerate(labels.split()))
+    pairs = ",".join(f'{label}="{{{k}}}"' for label, k in order)
+    subject = (f"{name}{{{{{pairs}}}}}" if pairs else name).format
+    rows = [
+        f"{subject(*map(_escaped, label_values))} {float(value)}\n"
+        for *label_values, value in series
+        if value is not None and math.isfinite(value)
+    ]
+    return f"# HELP {name} {help_text}\n# TYPE {name} {kind}\n" + "".join(rows)
 
 
-def _single(name: str, help_text: str, value: float | None) -> Metric:
+def _escaped(label_value: str) -> str:
+    return label_value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def _single(name: str, help_text: str, value: float | None) -> str:
     return _family(name, help_text, "", [(value,)])
 
 
-def network_families(network: Network) -> Iterator[Metric]:
+def network_families(network: Network) -> Iterator[str]:
     lines, channels = network.lines, network.channels.values()
     yield _family(
         "line_info",
@@ -92,7 +99,7 @@ def _estimate_families(
     label: str,
     results: Mapping[str, LineResult | ChannelResult],
     quantities: Iterable[tuple[str, str, str, float, str]],
-) -> Iterator[Metric]:
+) -> Iterator[str]:
     yield _family(
         f"{label}_status",
         f"1 under the present status of the {label}: ok, weak or no_data.",
@@ -101,16 +108,18 @@ def _estimate_families(
     )
     known = {name: result for name, result in results.items() if result.status != "no_data"}
     for metric, unit, attribute, factor, what in quantities:
-        estimates = [(name, getattr(r, attribute).scaled(factor)) for name, r in known.items()]
-        values = ((name, estimate.value) for name, estimate in estimates)
+        estimates = [getattr(result, attribute) for result in known.values()]
+        values = ((name, e.value * factor) for name, e in zip(known, estimates, strict=True))
         yield _family(f"{metric}_{unit}", f"Estimated {what}.", label, values)
-        deviations = ((name, estimate.sd) for name, estimate in estimates)
+        deviations = (
+            (name, e.sd and e.sd * factor) for name, e in zip(known, estimates, strict=True)
+        )
         yield _family(
             f"{metric}_sd_{unit}", f"Standard deviation of the {what}.", label, deviations
         )
 
 
-def result_families(snapshot: Snapshot) -> Iterator[Metric]:
+def result_families(snapshot: Snapshot) -> Iterator[str]:
     yield from _estimate_families("line", snapshot.lines, _LINE_ESTIMATES)
     yield from _estimate_families("channel", snapshot.channels, _CHANNEL_ESTIMATES)
     yield _family(
@@ -146,7 +155,7 @@ def result_families(snapshot: Snapshot) -> Iterator[Metric]:
     )
 
 
-def vitals_families(vitals: Vitals) -> Iterator[Metric]:
+def vitals_families(vitals: Vitals) -> Iterator[str]:
     yield _family("build_info", "The version of slicd.", "version", [(__version__, 1)])
     for name, attribute, help_text in (
         ("source_up", "up", "1 while the source delivers frames."),
