@@ -13,7 +13,7 @@ from slicd.errors import InputError, SlicdError
 
 # Each system call of the event loop gives up the GIL, and waits this long to get it back from a
 # busy thread. At Python's 5 ms, a few dozen sockets would stall the loop for 100 ms.
-_SWITCH_INTERVAL_S = 0.0005
+_SWITCH_INTERVAL_S = 0.0002
 
 
 class LogFormat(StrEnum):

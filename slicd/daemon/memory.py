@@ -65,7 +65,7 @@ class Housekeeper:
 
     def adopt(self, snapshot: Snapshot) -> None:
         """Results are immutable trees, so reference counts alone will free them."""
-        self._retired = self._results
+        self._retired += self._results
         self._results = [*snapshot.lines.values(), *snapshot.channels.values()]
         pending = self._results.copy()
         while pending:

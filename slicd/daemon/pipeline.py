@@ -10,7 +10,7 @@ import time
 from collections import Counter
 from contextlib import suppress
 
-from slicd.config.settings import Config
+from slicd.config.settings import Config, Mqtt
 from slicd.daemon.backlog import Backlog
 from slicd.daemon.feed import Feed
 from slicd.daemon.memory import Housekeeper
@@ -85,6 +85,11 @@ class Pipeline:
             last_cycle_s=self._last_cycle_s,
         )
 
+    async def begin(self, broker: Mqtt | None) -> None:
+        """Publish the results that the engine was made with."""
+        await self._solver(self._housekeeper.adopt, self._engine.snapshot)
+        await self._recorder.begin(self._engine, broker)
+
     async def ingest_for_ever(self) -> None:
         while True:
             self._ingest_turn_s = began_s = time.monotonic()
@@ -131,7 +136,7 @@ class Pipeline:
                 self._backlog.every_s = config.schedule.every_s
                 self._silent = self._reported_silent = None
                 await self._feed.configure(config.sources)
-            await self._recorder.begin(self._engine, config.mqtt)
+            await self.begin(config.mqtt)
 
     async def wind_down(self) -> None:
         """Stop both sides for good, and save all that has arrived. Waits for a solve in hand."""
@@ -170,8 +175,8 @@ class Pipeline:
             log.exception("a solve failed; the last result stands")
         else:
             self._solve_duration_s = time.monotonic() - began_s
-            await self._recorder.record(self._engine, snapshot, solved=True)
             await self._solver(self._housekeeper.adopt, snapshot)
+            await self._recorder.record(self._engine, snapshot, solved=True)
             self._failed_fits += snapshot.failed_fits
             self._cycles += 1
             self._last_cycle_s = time.time()

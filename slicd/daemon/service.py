@@ -144,13 +144,14 @@ class _Service:
         engine, undelivered = await workers["store"](_restore, config, store)
         feed = self._feed
         recorder = self._recorder = Recorder(store, undelivered, self._tasks, workers["store"])
-        await recorder.begin(engine, config.mqtt)
         pipeline = Pipeline(config, engine, feed, recorder, workers["ingest"], workers["solve"])
+        await pipeline.begin(config.mqtt)
         self._pipeline = pipeline
         self._loops.append(self._tasks.create_task(self._refresh_for_ever()))
         await self._resources.enter_async_context(control.listening(folder, self._answer))
 
         await prepare_kernels(workers["config"])
+        await workers["status"](self._pages.metrics)  # now, and not amid the first frames
         memory.settle()
         await feed.configure(config.sources)
         loops = [pipeline.ingest_for_ever(), pipeline.solve_for_ever(), self._lag.run()]
