@@ -10,8 +10,8 @@ from slicd.outputs.endpoints import MAX_CONNECTIONS, Endpoints, Pages
 from slicd.outputs.exposition import Page
 from tests.integration.waiting import free_port
 
-START = Page().plus([b"a 1\n"])
-PAGES = Pages(metrics=lambda: START.plus([b"b 2\n"]), unhealthy=lambda: None, unready=lambda: "no")
+START = Page().plus(["a 1\n"])
+PAGES = Pages(metrics=lambda: START.plus(["b 2\n"]), unhealthy=lambda: None, unready=lambda: "no")
 
 
 @pytest.fixture
