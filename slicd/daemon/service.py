@@ -68,7 +68,10 @@ async def serve(config_path: Path) -> None:
             await stop.wait()
             await service.stop(running)
     except* SlicdError as errors:
-        raise errors.exceptions[0] from None
+        error = errors.exceptions[0]
+    else:
+        return
+    raise error  # inside `except*`, Debian 12's Python 3.11.2 would wrap it in a group again
 
 
 class _Service:

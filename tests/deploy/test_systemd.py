@@ -1,5 +1,6 @@
 """The units, as far as they can be tried without a running service manager."""
 
+import ast
 import os
 import re
 import shutil
@@ -51,6 +52,15 @@ def test_the_template_differs_only_in_its_names():
     assert plain == (UNITS / "slicd.service").read_text()
     for setting in ("StateDirectory", "CacheDirectory", "Environment", "ExecStart"):
         assert "%i" in re.search(rf"^{setting}=.*", template, re.MULTILINE)[0]
+
+
+def test_nothing_raises_inside_except_star_where_debian_12s_python_would_wrap_it():
+    nodes = [
+        n for path in (ROOT / "slicd").rglob("*.py") for n in ast.walk(ast.parse(path.read_bytes()))
+    ]
+    handlers = [h for node in nodes if isinstance(node, ast.TryStar) for h in node.handlers]
+    assert handlers
+    assert not [ast.unparse(n) for h in handlers for n in ast.walk(h) if isinstance(n, ast.Raise)]
 
 
 def test_a_bad_configuration_exits_with_the_status_that_prevents_a_restart(tmp_path):
