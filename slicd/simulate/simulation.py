@@ -264,9 +264,10 @@ class Simulation:
         for index, fault in enumerate(self._data_faults):
             if not fault.overlaps(seconds):
                 continue
-            rows = fault.active(seconds)
+            active = fault.active(seconds)
+            rows = np.flatnonzero(active)
             if fault.kind == "dropout" and not fault.target:
-                sent &= ~rows
+                sent &= ~active
             elif fault.kind == "dropout":
                 phasors[np.ix_(rows, self._aimed_at(fault))] = complex(math.nan, math.nan)
                 stat[rows, self.stations.index(fault.target)] |= Stat.INVALID.value
@@ -279,7 +280,7 @@ class Simulation:
                 rng = generator(self.scenario.seed, Purpose.SPIKES, number, index)
                 columns = self._aimed_at(fault)
                 hit = rng.random((len(seconds), len(columns)), np.float32) < fault.percent / 100
-                row, column = np.nonzero(hit & rows[:, None])
+                row, column = np.nonzero(hit & active[:, None])
                 size = rng.uniform(1.02, 1.5, len(row)) ** rng.choice([-1, 1], len(row))
                 phasors[row, columns[column]] *= size
         time_us = self.scenario.start_us + np.rint(seconds * 1e6).astype(np.int64)

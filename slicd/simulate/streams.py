@@ -76,7 +76,7 @@ def split_streams(
     """Streams of like size with consecutive IDCODEs; by default as few as CFG-2 allows."""
     sizes = _STATION_BYTES + _PHASOR_BYTES * np.bincount(simulation.layout.station_of)
     if count is None:
-        room = max(MAX_FRAME_BYTES - _STREAM_BYTES - sizes.max(), MAX_FRAME_BYTES // 2)
+        room = max(MAX_FRAME_BYTES - _STREAM_BYTES - int(sizes.max()), MAX_FRAME_BYTES // 2)
         count = min(math.ceil(sizes.sum() / room), len(sizes))
     if not 1 <= count <= len(sizes):
         raise InputError(f"{len(sizes)} stations can fill 1 to {len(sizes)} streams, not {count}")

@@ -130,7 +130,7 @@ def _order(rows: _Places, columns: _Places, cluster: _Places) -> Index:
     SuperLU holds the GIL while it orders. Given the clusters and not the unknowns, it takes a sixth
     of the time, and the factor is no fuller.
     """
-    count, i, j = cluster.max() + 1, cluster[rows], cluster[columns]
+    count, i, j = int(cluster.max()) + 1, cluster[rows], cluster[columns]
     ends = np.maximum(i, j), np.minimum(i, j)  # a triangle is enough, and costs least to factorise
     graph = sparse.csc_array((np.ones(len(i), np.float32), ends), shape=(count, count))
     graph = graph + sparse.eye_array(count, dtype=np.float32, format="csc")
