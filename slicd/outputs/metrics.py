@@ -108,12 +108,10 @@ def _estimate_families(
     )
     known = {name: result for name, result in results.items() if result.status != "no_data"}
     for metric, unit, attribute, factor, what in quantities:
-        estimates = [getattr(result, attribute) for result in known.values()]
-        values = ((name, e.value * factor) for name, e in zip(known, estimates, strict=True))
+        estimates = [(name, getattr(r, attribute).scaled(factor)) for name, r in known.items()]
+        values = ((name, estimate.value) for name, estimate in estimates)
         yield _family(f"{metric}_{unit}", f"Estimated {what}.", label, values)
-        deviations = (
-            (name, e.sd and e.sd * factor) for name, e in zip(known, estimates, strict=True)
-        )
+        deviations = ((name, estimate.sd) for name, estimate in estimates)
         yield _family(
             f"{metric}_sd_{unit}", f"Standard deviation of the {what}.", label, deviations
         )
