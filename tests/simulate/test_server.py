@@ -6,6 +6,7 @@ import math
 import struct
 import time
 from binascii import crc_hqx
+from typing import ClassVar
 
 import pytest
 
@@ -26,10 +27,13 @@ def command(code, idcode=1):
 
 
 class Client:
+    opened: ClassVar[list] = []  # left open, they would warn in whichever test collects them
+
     @classmethod
     async def to(cls, server, *commands):
         client = cls()
         client.reader, client.writer = await asyncio.open_connection(server.host, server.port)
+        cls.opened.append(client)
         client.writer.write(b"".join(commands))
         return client
 
@@ -51,7 +55,11 @@ def serve(conversation, simulation=None, streams=None, **options):
 
     async def main():
         async with asyncio.timeout(60), PdcServer(simulation, shares, **options) as server:
-            await conversation(server)
+            try:
+                await conversation(server)
+            finally:
+                while Client.opened:
+                    Client.opened.pop().writer.close()
 
     asyncio.run(main())
 
